@@ -1,0 +1,292 @@
+//! The merged histogram as leaves: disjoint key ranges, in order, that are each finished alone.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::chunk::Chunk;
+use super::layout::Layout;
+use super::{Content, Histogram};
+use crate::kernels::{Word, simd};
+
+/// Rows per leaf: their words, the sorted copy and the counters together fit in L2.
+pub(crate) const LEAF_ROWS: usize = 1 << 15;
+
+/// A leaf is crowded if it has more than this many times the rows wanted, and also more than
+/// `1 / CROWDED_SHARE` of all rows. Below that, refolding costs more than a large leaf does.
+const CROWDED_LEAVES: u64 = 8;
+const CROWDED_SHARE: u64 = 32;
+
+/// Some consecutive bins of one node, or slots of one table of counters.
+#[derive(Clone, Debug)]
+enum Span {
+    Bins { node: usize, bins: Range<usize>, chunks: Range<usize> },
+    Counted { table: usize, slots: Range<usize> },
+}
+
+/// Consecutive rows of the sorted output.
+#[derive(Clone, Debug)]
+pub(crate) struct Leaf<W> {
+    /// The number of rows before this leaf: the prefix sum of the counts.
+    pub rank: u64,
+    pub rows: u64,
+    pub low: W,
+    pub high: W,
+    /// In arrival order. Empty for one repeated key without payload.
+    spans: Vec<Span>,
+}
+
+impl<W: Word> Leaf<W> {
+    /// The leaf itself, or for one repeated key, which may be of any length, pieces of `rows`.
+    pub fn pieces(&self, rows: usize) -> impl Iterator<Item = Self> + use<W> {
+        let leaf = self.clone();
+        let step = if leaf.spans.is_empty() { rows as u64 } else { leaf.rows };
+        (0..leaf.rows.div_ceil(step)).map(move |piece| Self {
+            rank: leaf.rank + piece * step,
+            rows: step.min(leaf.rows - piece * step),
+            ..leaf.clone()
+        })
+    }
+}
+
+/// One occupied bin of a node, or block of counters.
+#[derive(Clone, Copy)]
+struct Bin<W> {
+    low: W,
+    high: W,
+    rows: u64,
+    /// A node's position, or the number of nodes plus a table's.
+    source: u32,
+    /// The bin's number, or the block's first slot.
+    first: u32,
+}
+
+/// A histogram that takes no more rows, and its leaves.
+pub(crate) struct Leaves<W, P> {
+    histogram: Histogram<W, P>,
+    leaves: Vec<Leaf<W>>,
+    leaf_rows: u64,
+    bins: usize,
+}
+
+impl<W: Word, P> Leaves<W, P> {
+    /// Joins overlapping bins, then neighbours up to `leaf_rows` rows.
+    pub fn new(mut histogram: Histogram<W, P>, leaf_rows: usize) -> Self {
+        histogram.unite_counters();
+        let mut this = Self { histogram, leaves: Vec::new(), leaf_rows: leaf_rows as u64, bins: 0 };
+        let mut bins = this.occupied_bins();
+        // Each node's bins already ascend, and this sort merges such runs.
+        bins.sort_by_key(|bin| bin.low);
+        this.bins = bins.len();
+
+        let (mut start, mut end, mut leaf_total) = (0, 0, 0);
+        while end < bins.len() {
+            let (mut next, mut high, mut rows) = (end, bins[end].high, 0);
+            while let Some(bin) = bins.get(next).filter(|bin| bin.low <= high) {
+                (next, high, rows) = (next + 1, high.max(bin.high), rows + bin.rows);
+            }
+            if leaf_total + rows > this.leaf_rows {
+                this.push_leaf(&mut bins[start..end]);
+                (start, leaf_total) = (end, 0);
+            }
+            (end, leaf_total) = (next, leaf_total + rows);
+        }
+        this.push_leaf(&mut bins[start..]);
+        this
+    }
+
+    fn occupied_bins(&self) -> Vec<Bin<W>> {
+        let Histogram { nodes, counters, pinned, .. } = &self.histogram;
+        let mut bins = Vec::new();
+        for (source, node) in (0..).zip(nodes) {
+            for (first, &rows) in (0..).zip(&node.counts).filter(|(_, rows)| **rows > 0) {
+                let (low, high) = node.interval(first as usize);
+                bins.push(Bin { low, high, rows, source, first });
+            }
+        }
+        // After a refold, a block that spanned several bins of the trie would tie them together.
+        let trie = nodes.first().filter(|_| *pinned).map(|node| &node.layout);
+        for (source, table) in (nodes.len() as u32..).zip(counters) {
+            let keys_per_block =
+                (self.leaf_rows / 8).saturating_mul(table.len() as u64) / table.rows;
+            let block = W::mask(keys_per_block.clamp(1, 4096).ilog2());
+            let mut start = 0;
+            while start < table.len() {
+                let low = table.key(start);
+                let high = (low | block)
+                    .min(table.high())
+                    .min(trie.map_or(W::MAX, |trie| bin_end(trie, low)));
+                let slots = start..start + (high - low).index() + 1;
+                start = slots.end;
+                let mut push = |slots: Range<usize>, rows| {
+                    if rows > 0 {
+                        let (low, high) = (table.key(slots.start), table.key(slots.end - 1));
+                        bins.push(Bin { low, high, rows, source, first: slots.start as u32 });
+                    }
+                };
+                match table.sum(slots.clone()) {
+                    rows if rows <= self.leaf_rows => push(slots, rows),
+                    _ => slots.for_each(|slot| push(slot..slot + 1, table.count(slot))),
+                }
+            }
+        }
+        bins
+    }
+
+    fn push_leaf(&mut self, bins: &mut [Bin<W>]) {
+        let Some(low) = bins.first().map(|bin| bin.low) else { return };
+        let high = bins.iter().fold(low, |high, bin| high.max(bin.high));
+        let rows = bins.iter().map(|bin| bin.rows).sum();
+        bins.sort_by_key(|bin| bin.source);
+        let nodes = &self.histogram.nodes;
+        let spans = bins.chunk_by(|a, b| a.source == b.source).map(|bins| {
+            let (first, last) = (bins[0], bins[bins.len() - 1]);
+            let (source, start, last_start) =
+                (first.source as usize, first.first as usize, last.first as usize);
+            match nodes.get(source) {
+                Some(node) => Span::Bins {
+                    node: source,
+                    bins: start..last_start + 1,
+                    chunks: 0..node.chunks.len(),
+                },
+                None => Span::Counted {
+                    table: source - nodes.len(),
+                    slots: start..last_start + (last.high - last.low).index() + 1,
+                },
+            }
+        });
+        let spans = spans.collect();
+        match self.histogram.content {
+            Content::Keys if low == high => self.append(low, high, rows, Vec::new()),
+            Content::KeyedRows if low == high && rows > self.leaf_rows => {
+                self.append_in_pieces(low, spans)
+            }
+            _ => self.append(low, high, rows, spans),
+        }
+    }
+
+    fn append(&mut self, low: W, high: W, rows: u64, spans: Vec<Span>) {
+        let rank = self.leaves.last().map_or(0, |leaf| leaf.rank + leaf.rows);
+        self.leaves.push(Leaf { rank, rows, low, high, spans });
+    }
+
+    /// The rows of one repeated key are in order already, so any run of chunks makes a leaf.
+    fn append_in_pieces(&mut self, key: W, spans: Vec<Span>) {
+        for span in spans {
+            let Span::Bins { node, bins, chunks } = span else {
+                unreachable!("rows are never counted")
+            };
+            let (mut start, mut rows) = (chunks.start, 0);
+            for chunk in chunks.clone() {
+                rows += self.histogram.nodes[node].chunks[chunk].rows(bins.clone()).len() as u64;
+                if rows >= self.leaf_rows / 2 || chunk + 1 == chunks.end {
+                    let span = Span::Bins { node, bins: bins.clone(), chunks: start..chunk + 1 };
+                    if rows > 0 {
+                        self.append(key, key, rows, vec![span]);
+                    }
+                    (start, rows) = (chunk + 1, 0);
+                }
+            }
+        }
+    }
+
+    pub fn leaves(&self) -> &[Leaf<W>] {
+        &self.leaves
+    }
+
+    /// Every leaf in order, with one repeated key cut into pieces of `rows`.
+    pub fn into_pieces(self: Arc<Self>, rows: usize) -> impl Iterator<Item = Leaf<W>> {
+        (0..self.leaves.len()).flat_map(move |leaf| self.leaves[leaf].pieces(rows))
+    }
+
+    /// The occupied bins that the leaves were made from.
+    #[cfg(any(test, feature = "datafusion"))]
+    pub fn bins(&self) -> usize {
+        self.bins
+    }
+
+    pub fn histogram(&self) -> &Histogram<W, P> {
+        &self.histogram
+    }
+
+    pub fn into_histogram(self) -> Histogram<W, P> {
+        self.histogram
+    }
+
+    /// The most rows that must be held at once to finish a leaf.
+    pub fn largest(&self) -> u64 {
+        let held = |leaf: &Leaf<W>| {
+            if leaf.spans.is_empty() { leaf.rows.min(self.leaf_rows) } else { leaf.rows }
+        };
+        self.leaves.iter().map(held).max().unwrap_or(0)
+    }
+
+    /// Whether some leaf is so large that a refold pays for itself.
+    pub fn is_crowded(&self) -> bool {
+        self.largest() > (CROWDED_LEAVES * self.leaf_rows).max(self.histogram.rows / CROWDED_SHARE)
+    }
+
+    /// The leaves' own, without the histogram's.
+    pub fn heap_bytes(&self) -> usize {
+        let spans: usize = self.leaves.iter().map(|leaf| leaf.spans.capacity()).sum();
+        self.leaves.capacity() * size_of::<Leaf<W>>() + spans * size_of::<Span>()
+    }
+
+    /// Each chunk's part of `leaf`, in arrival order.
+    fn parts(&self, leaf: &Leaf<W>) -> Vec<Part<'_, W, P>> {
+        let mut parts = Vec::new();
+        for span in &leaf.spans {
+            let Span::Bins { node, bins, chunks } = span else { continue };
+            let node = &self.histogram.nodes[*node];
+            parts.extend(node.chunks[chunks.clone()].iter().map(|chunk| Part {
+                layout: &node.layout,
+                chunk,
+                bins: bins.clone(),
+                rows: chunk.rows(bins.clone()),
+            }));
+        }
+        parts.retain(|part| !part.rows.is_empty());
+        parts
+    }
+
+    /// Where the rows of `leaf` are, in the order in which [`Self::read`] gives their keys.
+    #[cfg(any(test, feature = "datafusion"))]
+    pub fn slices(&self, leaf: &Leaf<W>) -> Vec<(&P, Range<usize>)> {
+        self.parts(leaf).into_iter().map(|part| (&part.chunk.payload, part.rows)).collect()
+    }
+
+    /// Replaces `out` with the keys of `leaf`, unsorted; equal keys are in arrival order.
+    pub fn read(&self, leaf: &Leaf<W>, out: &mut Vec<W>) {
+        out.clear();
+        // The slack is for the counters, which write in blocks.
+        out.reserve_exact(leaf.rows as usize + 64);
+        if leaf.spans.is_empty() {
+            out.resize(leaf.rows as usize, leaf.low);
+        }
+        let parts = self.parts(leaf);
+        for (position, part) in parts.iter().enumerate() {
+            if let Some(ahead) = parts.get(position + simd::PREFETCH_SLICES) {
+                ahead.chunk.prefetch(ahead.rows.clone());
+            }
+            part.chunk.read(part.layout, part.bins.clone(), out);
+        }
+        for span in &leaf.spans {
+            if let Span::Counted { table, slots } = span {
+                self.histogram.counters[*table].read(slots.clone(), out);
+            }
+        }
+    }
+}
+
+struct Part<'a, W, P> {
+    layout: &'a Layout<W>,
+    chunk: &'a Chunk<W, P>,
+    bins: Range<usize>,
+    rows: Range<usize>,
+}
+
+/// The last key of the bin that holds `key`.
+fn bin_end<W: Word>(layout: &Layout<W>, key: W) -> W {
+    let mut bin = [0];
+    layout.classify(&[key], &mut bin);
+    layout.high(bin[0].into())
+}

@@ -1,0 +1,238 @@
+//! The fractal histogram: keys are folded into bins, and reconstructed leaf by leaf.
+//!
+//! This module knows words and nothing of Arrow. A caller's rows travel as an opaque payload `P`.
+//!
+//! ```text
+//! fold     chunk of keys ─► the cached node, or a new one if they no longer suit it
+//! merge    the nodes of several histograms, side by side; no entry moves
+//! leaves   overlapping bins ─► disjoint key ranges of about one cache each
+//! refold   only if a leaf is crowded: every chunk again, under one trie
+//! ```
+
+mod chunk;
+mod counters;
+mod layout;
+mod leaves;
+mod node;
+mod picker;
+mod refold;
+
+use std::sync::Arc;
+
+pub(crate) use chunk::FoldBuffers;
+use chunk::{Chunk, Wanted};
+use counters::Counters;
+pub(crate) use leaves::{LEAF_ROWS, Leaf, Leaves};
+use node::Node;
+#[cfg(feature = "datafusion")]
+pub(crate) use picker::Picker;
+pub(crate) use refold::Share;
+#[cfg(feature = "datafusion")]
+pub(crate) use refold::Taken;
+
+use crate::kernels::{Scan, Word};
+
+/// Rows per chunk: their keys, bins and entries together fit in L2.
+pub(crate) const CHUNK_ROWS: usize = 1 << 16;
+
+/// Bins per node: few enough for their write positions to stay in L1.
+const NODE_BINS: usize = 1024;
+
+/// While the range drifts, a node sees a chunk or two, which need few bins. It is retired after
+/// `DRIFT_CHUNKS`, in case the drift has stopped.
+const DRIFT_BINS: usize = 64;
+const DRIFT_CHUNKS: usize = 4;
+
+/// The widest range that counters hold: beyond it they leave the cache, and entries are faster.
+const MAX_COUNTED_KEYS: usize = 1 << 22;
+
+/// What a histogram stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// Keys and nothing else, so that counters can hold a dense range.
+    Keys,
+    /// Keys, each with a row of the payload.
+    #[cfg_attr(not(any(test, feature = "datafusion")), expect(dead_code))]
+    KeyedRows,
+    /// Rows whose whole key is in the payload. The folded word only leads it, and is not stored.
+    #[cfg_attr(not(any(test, feature = "datafusion")), expect(dead_code))]
+    Rows,
+}
+
+pub(crate) struct Histogram<W, P> {
+    content: Content,
+    /// In arrival order, which is what keeps the sort stable. Only the last takes new chunks.
+    nodes: Vec<Node<W, P>>,
+    counters: Vec<Counters<W>>,
+    /// Whether every chunk goes to the last node, suited or not.
+    pinned: bool,
+    drifting: bool,
+    node_bins: usize,
+    rows: u64,
+    bytes: usize,
+}
+
+// Derived, this would ask for `P: Clone`; the chunks are shared.
+impl<W: Word, P> Clone for Histogram<W, P> {
+    fn clone(&self) -> Self {
+        Self { nodes: self.nodes.clone(), counters: self.counters.clone(), ..*self }
+    }
+}
+
+impl<W: Word, P> Histogram<W, P> {
+    pub fn new(content: Content) -> Self {
+        Self {
+            content,
+            nodes: Vec::new(),
+            counters: Vec::new(),
+            pinned: false,
+            drifting: false,
+            node_bins: NODE_BINS,
+            rows: 0,
+            bytes: 0,
+        }
+    }
+
+    /// Gives each node `bins` bins. More of them make entries narrower, and want larger chunks.
+    pub fn with_node_bins(self, bins: usize) -> Self {
+        Self { node_bins: bins, ..self }
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    /// Without the payload's.
+    pub fn heap_bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// [`Self::heap_bytes`], less the chunks that a clone holds too.
+    pub fn unshared_bytes(&self) -> usize {
+        let chunks = self.nodes.iter().flat_map(|node| &node.chunks);
+        self.bytes
+            - chunks
+                .filter(|chunk| Arc::strong_count(chunk) > 1)
+                .map(|chunk| chunk.heap_bytes())
+                .sum::<usize>()
+    }
+
+    /// Folds one chunk of keys, which must not be empty.
+    ///
+    /// `arrange` builds the chunk's payload from the arrival position of each row in bin order, or
+    /// from `None` if the rows stay as they came. If it fails, no row is added.
+    pub fn fold<E>(
+        &mut self,
+        keys: &[W],
+        buffers: &mut FoldBuffers,
+        arrange: impl FnOnce(Option<&[u32]>) -> Result<P, E>,
+    ) -> Result<(), E> {
+        let scan = Scan::of(keys);
+        // Looking no further back keeps a long drift linear.
+        let mut recent = self.counters.iter_mut().rev().take(4);
+        if let Some(counters) =
+            recent.find(|table| table.low() <= scan.min && scan.max <= table.high())
+        {
+            self.bytes -= counters.heap_bytes();
+            counters.add(keys);
+            self.bytes += counters.heap_bytes();
+        } else {
+            let wanted = Wanted {
+                entries: self.content != Content::Rows,
+                order: self.content != Content::Keys,
+            };
+            let node = self.node_for(keys, &scan);
+            let chunk = Chunk::group(&node.layout, keys, &scan, wanted, buffers, arrange)?;
+            let bytes = chunk.heap_bytes();
+            node.add(chunk, keys, &buffers.bins);
+            self.bytes += bytes;
+            self.count_if_dense();
+        }
+        self.rows += keys.len() as u64;
+        Ok(())
+    }
+
+    /// The cached node if it suits `keys`, or else a new one. Earlier chunks stay where they are.
+    fn node_for(&mut self, keys: &[W], scan: &Scan<W>) -> &mut Node<W, P> {
+        let cached = self.nodes.last();
+        let usable = |node: &Node<W, P>| !(self.drifting && node.chunks.len() >= DRIFT_CHUNKS);
+        if !cached.is_some_and(|node| self.pinned || usable(node) && node.suits(keys, scan)) {
+            let middle = scan.min + ((scan.max - scan.min) >> 1);
+            self.drifting = cached.is_some_and(|node| {
+                node.chunks.len() < DRIFT_CHUNKS && !(node.min..=node.max).contains(&middle)
+            });
+            let bins = if self.drifting {
+                DRIFT_BINS * keys.len().div_ceil(CHUNK_ROWS)
+            } else {
+                self.node_bins
+            };
+            self.push_node(Node::place(keys, scan, bins.min(self.node_bins)));
+        }
+        self.nodes.last_mut().expect("a node was just found or added")
+    }
+
+    fn push_node(&mut self, node: Node<W, P>) {
+        self.bytes += node.table_bytes();
+        self.nodes.push(node);
+    }
+
+    /// Trades the last node for counters once it holds two rows for each key of its range.
+    fn count_if_dense(&mut self) {
+        let countable = self.content == Content::Keys && !self.pinned;
+        let Some(node) = self.nodes.pop_if(|node| {
+            let span = (node.max - node.min).widen();
+            countable && span < MAX_COUNTED_KEYS as u128 && 2 * span < node.rows.into()
+        }) else {
+            return;
+        };
+        let spare = (node.max - node.min) >> 4;
+        let mut counters =
+            Counters::new(node.min.saturating_sub(spare), node.max.saturating_add(spare));
+        let mut keys = Vec::new();
+        for chunk in &node.chunks {
+            keys.clear();
+            chunk.read(&node.layout, 0..node.layout.bins(), &mut keys);
+            counters.add(&keys);
+            self.bytes -= chunk.heap_bytes();
+        }
+        self.bytes = self.bytes - node.table_bytes() + counters.heap_bytes();
+        self.counters.push(counters);
+    }
+
+    /// Adds the rows of `later`, which come after these wherever keys are equal.
+    pub fn merge(&mut self, mut later: Self) {
+        self.nodes.append(&mut later.nodes);
+        self.counters.append(&mut later.counters);
+        self.rows += later.rows;
+        self.bytes += later.bytes;
+        self.pinned |= later.pinned;
+    }
+
+    /// Adds up tables of counters that overlap, so that their keys come out in order.
+    fn unite_counters(&mut self) {
+        self.counters.sort_by_key(Counters::low);
+        for table in std::mem::take(&mut self.counters) {
+            let overlaps = |last: &mut Counters<W>| {
+                // A long chain of tables would otherwise be copied once for each of its links.
+                table.low() <= last.high() && last.len() <= 4 * table.len().max(1024)
+                    || table.high() <= last.high()
+            };
+            let Some(mut united) = self.counters.pop_if(overlaps) else {
+                self.counters.push(table);
+                continue;
+            };
+            self.bytes -= united.heap_bytes() + table.heap_bytes();
+            if table.high() > united.high() {
+                let narrow = united;
+                united = Counters::new(narrow.low(), table.high());
+                united.absorb(&narrow);
+            }
+            united.absorb(&table);
+            self.bytes += united.heap_bytes();
+            self.counters.push(united);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,129 @@
+//! One table of bins, with the chunks that were folded into it.
+
+use std::sync::Arc;
+
+use super::chunk::Chunk;
+use super::layout::Layout;
+use super::picker::Picker;
+use crate::kernels::{Scan, Word};
+
+/// Keys examined to tell whether a layout suits a chunk.
+const PROBE_KEYS: usize = 1024;
+
+/// A bin that takes more than this many of the probed keys is crowded: about 1/64 of all rows.
+const CROWDED_PROBES: u16 = 16;
+
+/// Keys from which a trie is placed, and how many of them may share a leaf.
+const TRIE_SAMPLE_KEYS: usize = 4096;
+const TRIE_KEYS_PER_BIN: usize = 12;
+
+pub(super) struct Node<W, P> {
+    pub layout: Layout<W>,
+    pub chunks: Vec<Arc<Chunk<W, P>>>,
+    /// Rows per bin, over all chunks.
+    pub counts: Vec<u64>,
+    /// For a trie, the lowest and highest key seen in each bin. Its bins between clusters are vast,
+    /// and would otherwise seem to overlap every other node.
+    seen: Vec<(W, W)>,
+    pub min: W,
+    pub max: W,
+    pub rows: u64,
+}
+
+// Derived, this would ask for `P: Clone`; the chunks are shared.
+impl<W: Word, P> Clone for Node<W, P> {
+    fn clone(&self) -> Self {
+        Self {
+            layout: self.layout.clone(),
+            chunks: self.chunks.clone(),
+            counts: self.counts.clone(),
+            seen: self.seen.clone(),
+            ..*self
+        }
+    }
+}
+
+impl<W: Word, P> Node<W, P> {
+    pub fn new(layout: Layout<W>) -> Self {
+        let tracked = if matches!(layout, Layout::Trie { .. }) { layout.bins() } else { 0 };
+        Self {
+            chunks: Vec::new(),
+            counts: vec![0; layout.bins()],
+            seen: vec![(W::MAX, W::ZERO); tracked],
+            min: W::MAX,
+            max: W::ZERO,
+            rows: 0,
+            layout,
+        }
+    }
+
+    /// A node for keys like these: `bins` even bins if they spread over them, or else a trie.
+    pub fn place(keys: &[W], scan: &Scan<W>, bins: usize) -> Self {
+        let even = Self::new(Layout::even(scan.min, scan.max, bins));
+        if even.suits(keys, scan) {
+            return even;
+        }
+        let sample = sample(keys, TRIE_SAMPLE_KEYS);
+        let per_bin = (sample.len() * TRIE_KEYS_PER_BIN).div_ceil(TRIE_SAMPLE_KEYS);
+        Self::new(Layout::trie(sample, per_bin))
+    }
+
+    /// Whether the node covers `keys`, and none of its bins would be crowded with different ones.
+    pub fn suits(&self, keys: &[W], scan: &Scan<W>) -> bool {
+        if !self.layout.covers(scan.min, scan.max) {
+            return false;
+        }
+        let probes = sample(keys, PROBE_KEYS);
+        let mut bins = vec![0; probes.len()];
+        self.layout.classify(&probes, &mut bins);
+        // With few bins, even a flat distribution puts many probes in each.
+        let crowded = CROWDED_PROBES.max((8 * PROBE_KEYS / self.layout.bins().max(64)) as u16);
+        let mut hits = vec![0; self.layout.bins()];
+        bins.into_iter().map(usize::from).all(|bin| {
+            hits[bin] += 1;
+            hits[bin] <= crowded || self.layout.low(bin) == self.layout.high(bin)
+        })
+    }
+
+    /// Adds a chunk that was grouped from `keys`, whose bins were `bins`.
+    pub fn add(&mut self, chunk: Chunk<W, P>, keys: &[W], bins: &[u16]) {
+        for (bin, count) in self.counts.iter_mut().enumerate() {
+            *count += chunk.rows(bin..bin + 1).len() as u64;
+        }
+        if !self.seen.is_empty() {
+            for (&key, &bin) in keys.iter().zip(bins) {
+                let (low, high) = &mut self.seen[usize::from(bin)];
+                if key < *low || key > *high {
+                    (*low, *high) = (key.min(*low), key.max(*high));
+                }
+            }
+        }
+        self.min = self.min.min(chunk.min);
+        self.max = self.max.max(chunk.max);
+        self.rows += chunk.len() as u64;
+        self.chunks.push(Arc::new(chunk));
+    }
+
+    /// Bounds on the keys of a bin that is not empty.
+    pub fn interval(&self, bin: usize) -> (W, W) {
+        match self.seen.get(bin) {
+            Some(&seen) => seen,
+            None => (self.layout.low(bin).max(self.min), self.layout.high(bin).min(self.max)),
+        }
+    }
+
+    /// Without the chunks'.
+    pub fn table_bytes(&self) -> usize {
+        size_of::<Self>()
+            + self.layout.heap_bytes()
+            + size_of_val(self.counts.as_slice())
+            + size_of_val(self.seen.as_slice())
+    }
+}
+
+/// Up to `len` of `keys`.
+fn sample<W: Word>(keys: &[W], len: usize) -> Vec<W> {
+    let mut sample = Vec::with_capacity(len.min(keys.len()));
+    Picker::new(keys.len() as u64, len).pass(keys.len() as u64, |row| sample.push(keys[row]));
+    sample
+}

@@ -1,0 +1,124 @@
+//! Folding the chunks again, when nodes placed one at a time do not add up to small leaves.
+//!
+//! That happens when outliers tie the nodes of a drifting range together, or when partitions crowd
+//! in different places. By now every key is known, so one trie from one sample suits them all.
+
+use std::sync::Arc;
+
+use super::chunk::Chunk;
+use super::layout::Layout;
+use super::node::Node;
+use super::picker::Picker;
+use super::{Content, Histogram};
+use crate::kernels::Word;
+
+/// Sampled keys per bin of the trie: enough to keep every bin within twice its aim.
+const SAMPLES_PER_BIN: usize = 16;
+
+/// More bins than this make the table of each chunk outweigh the gain.
+const MAX_REFOLD_BINS: u64 = 2048;
+
+/// A chunk taken out of its histogram.
+pub(crate) struct Taken<W, P> {
+    layout: Arc<Layout<W>>,
+    chunk: Arc<Chunk<W, P>>,
+}
+
+impl<W: Word, P> Taken<W, P> {
+    /// Appends the chunk's keys, in the order of its payload.
+    pub fn read(&self, out: &mut Vec<W>) {
+        self.chunk.read(&self.layout, 0..self.layout.bins(), out);
+    }
+
+    #[cfg(feature = "datafusion")]
+    pub fn rows(&self) -> usize {
+        self.chunk.len()
+    }
+
+    #[cfg(any(test, feature = "datafusion"))]
+    pub fn payload(&self) -> &P {
+        &self.chunk.payload
+    }
+}
+
+/// One task's part of a refold: fold `chunks` into `histogram`, dropping each when it is done.
+/// Merging the shares' histograms in order keeps equal keys in arrival order.
+pub(crate) struct Share<W, P> {
+    pub histogram: Histogram<W, P>,
+    pub chunks: Vec<Taken<W, P>>,
+}
+
+impl<W: Word, P> Histogram<W, P> {
+    /// Divides a refold into at most `tasks` shares, aiming at bins of `leaf_rows` rows.
+    ///
+    /// For [`Content::Rows`] the folded words say too little, so the shares start unpinned, and the
+    /// caller folds better words into them.
+    pub fn into_shares(self, tasks: usize, leaf_rows: usize) -> Vec<Share<W, P>> {
+        let trie = (self.content != Content::Rows).then(|| {
+            let bins = (2 * self.rows).div_ceil(leaf_rows as u64).min(MAX_REFOLD_BINS) as usize;
+            Layout::trie(self.sample(bins * SAMPLES_PER_BIN), SAMPLES_PER_BIN)
+        });
+        let mut shares = self.into_unpinned_shares(tasks);
+        if let Some(trie) = trie {
+            for Share { histogram, .. } in &mut shares {
+                histogram.push_node(Node::new(trie.clone()));
+                histogram.pinned = true;
+            }
+        }
+        shares
+    }
+
+    /// Takes the chunks out, in at most `tasks` shares. The counters stay, with the first share.
+    pub fn into_unpinned_shares(self, tasks: usize) -> Vec<Share<W, P>> {
+        let mut chunks = Vec::new();
+        for node in self.nodes {
+            let layout = Arc::new(node.layout);
+            chunks.extend(
+                node.chunks.into_iter().map(|chunk| Taken { layout: Arc::clone(&layout), chunk }),
+            );
+        }
+        let per_share = chunks.len().div_ceil(tasks).max(1);
+        let share_count = chunks.len().div_ceil(per_share).max(1);
+        let mut chunks = chunks.into_iter();
+        let mut shares: Vec<_> = (0..share_count)
+            .map(|_| Share {
+                histogram: Self::new(self.content),
+                chunks: chunks.by_ref().take(per_share).collect(),
+            })
+            .collect();
+        let first = &mut shares[0].histogram;
+        first.rows = self.counters.iter().map(|table| table.rows).sum();
+        first.bytes = self.counters.iter().map(|table| table.heap_bytes()).sum();
+        first.counters = self.counters;
+        shares
+    }
+
+    /// The payload of every chunk, in arrival order.
+    #[cfg(feature = "datafusion")]
+    pub fn payloads(&self) -> impl Iterator<Item = &P> {
+        self.nodes.iter().flat_map(|node| &node.chunks).map(|chunk| &chunk.payload)
+    }
+
+    /// The rows of the largest chunk.
+    #[cfg(feature = "datafusion")]
+    pub fn largest_chunk(&self) -> usize {
+        self.nodes.iter().flat_map(|node| &node.chunks).map(|chunk| chunk.len()).max().unwrap_or(0)
+    }
+
+    /// About `len` keys: one from each stretch of rows.
+    fn sample(&self, len: usize) -> Vec<W> {
+        let mut picker = Picker::new(self.rows, len);
+        let mut sample = Vec::with_capacity(len);
+        for node in &self.nodes {
+            for chunk in &node.chunks {
+                picker.pass(chunk.len() as u64, |row| sample.push(chunk.key(&node.layout, row)));
+            }
+        }
+        for table in &self.counters {
+            for slot in 0..table.len() {
+                picker.pass(table.count(slot), |_| sample.push(table.key(slot)));
+            }
+        }
+        sample
+    }
+}

@@ -1,0 +1,20 @@
+//! Loops over plain words: what the histogram and the key sort spend their time in.
+
+mod finish;
+mod scan;
+pub(crate) mod simd;
+mod word;
+
+pub(crate) use finish::Finisher;
+pub(crate) use scan::Scan;
+pub use word::Word;
+
+/// Makes `buffer` at least `len` long and returns that much of it, with stale contents.
+pub(crate) fn scratch<T: Default + Clone>(buffer: &mut Vec<T>, len: usize) -> &mut [T] {
+    if buffer.len() < len {
+        buffer.clear();
+        buffer.reserve_exact(len + len / 16);
+        buffer.resize(len + len / 16, T::default());
+    }
+    &mut buffer[..len]
+}

@@ -1,0 +1,91 @@
+//! Sorted keys out of the leaves: as a stream, or in parallel.
+
+use std::fmt;
+use std::iter::FusedIterator;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::FractalKey;
+use crate::histogram::{LEAF_ROWS, Leaf, Leaves};
+use crate::kernels::{Finisher, Word, scratch, simd};
+
+#[derive(Default)]
+struct LeafSorter<W> {
+    words: Vec<W>,
+    sorted: Vec<W>,
+    finisher: Finisher,
+}
+
+impl<W: Word> LeafSorter<W> {
+    fn sort(&mut self, leaves: &Leaves<W, ()>, leaf: &Leaf<W>) -> &[W] {
+        leaves.read(leaf, &mut self.words);
+        let sorted = scratch(&mut self.sorted, self.words.len());
+        self.finisher.sort(&mut self.words, sorted, 0);
+        sorted
+    }
+}
+
+pub(super) fn sorted_vec<K: FractalKey>(leaves: &Leaves<K::Word, ()>) -> Vec<K> {
+    let mut keys = vec![K::default(); leaves.histogram().rows() as usize];
+    let mut rest = keys.as_mut_slice();
+    let mut jobs = Vec::new();
+    for leaf in leaves.leaves().iter().flat_map(|leaf| leaf.pieces(LEAF_ROWS)) {
+        let (out, after) = rest.split_at_mut(leaf.rows as usize);
+        rest = after;
+        jobs.push((leaf, out));
+    }
+    jobs.into_par_iter().for_each_init(LeafSorter::default, |sorter, (leaf, out)| {
+        simd::map_into(sorter.sort(leaves, &leaf), out, K::decode);
+    });
+    keys
+}
+
+/// The keys of a histogram in ascending order, some tens of thousands at a time.
+///
+/// Made by [`FractalHistogram::sorted_chunks`](crate::FractalHistogram::sorted_chunks).
+pub struct SortedChunks<K: FractalKey> {
+    leaves: Arc<Leaves<K::Word, ()>>,
+    pieces: Box<dyn Iterator<Item = Leaf<K::Word>> + Send + Sync>,
+    sorter: LeafSorter<K::Word>,
+}
+
+impl<K: FractalKey> SortedChunks<K> {
+    pub(super) fn new(leaves: Arc<Leaves<K::Word, ()>>) -> Self {
+        let pieces = Box::new(Arc::clone(&leaves).into_pieces(LEAF_ROWS));
+        Self { leaves, pieces, sorter: LeafSorter::default() }
+    }
+}
+
+impl<K: FractalKey> Iterator for SortedChunks<K> {
+    type Item = Vec<K>;
+
+    fn next(&mut self) -> Option<Vec<K>> {
+        let leaf = self.pieces.next()?;
+        let mut keys = Vec::new();
+        simd::map_append(self.sorter.sort(&self.leaves, &leaf), &mut keys, K::decode);
+        Some(keys)
+    }
+}
+
+impl<K: FractalKey> FusedIterator for SortedChunks<K> {}
+
+impl<K: FractalKey> fmt::Debug for SortedChunks<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SortedChunks").finish_non_exhaustive()
+    }
+}
+
+/// The keys of a histogram in ascending order, one at a time.
+#[derive(Debug)]
+pub struct SortedKeys<K: FractalKey>(pub(super) std::iter::Flatten<SortedChunks<K>>);
+
+impl<K: FractalKey> Iterator for SortedKeys<K> {
+    type Item = K;
+
+    fn next(&mut self) -> Option<K> {
+        self.0.next()
+    }
+}
+
+impl<K: FractalKey> FusedIterator for SortedKeys<K> {}

@@ -1,0 +1,100 @@
+use std::fmt::Debug;
+
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use super::*;
+use crate::patterns::{Integer, Pattern};
+
+fn assert_holds<K: FractalKey + Debug>(histogram: &FractalHistogram<K>, keys: &[K], context: &str) {
+    let mut sorted = keys.to_vec();
+    sorted.sort_unstable();
+    assert_eq!(histogram.len(), sorted.len() as u64, "{context}");
+    assert!(histogram.to_sorted_vec() == sorted, "{context}");
+    assert!(histogram.sorted_chunks().collect::<Vec<_>>().concat() == sorted, "{context}");
+    assert_eq!(histogram.select(sorted.len() as u64), None, "{context}");
+    let ranks = (0..sorted.len()).step_by(sorted.len() / 5 + 1).chain(sorted.len().checked_sub(1));
+    for rank in ranks {
+        let (key, other) = (sorted[rank], keys[rank]);
+        let below = |key| sorted.partition_point(|&k| k < key) as u64;
+        let through = |key| sorted.partition_point(|&k| k <= key) as u64;
+        assert_eq!(histogram.select(rank as u64), Some(key), "{context}");
+        assert_eq!(histogram.rank(key), below(key), "{context}");
+        assert_eq!(
+            histogram.count(key..=other),
+            through(other).saturating_sub(below(key)),
+            "{context}"
+        );
+        assert_eq!(
+            histogram.count((Bound::Excluded(key), Bound::Unbounded)),
+            histogram.len() - through(key)
+        );
+    }
+}
+
+fn check_type<K: FractalKey + Integer + Debug>(len: usize) {
+    let rng = &mut SmallRng::seed_from_u64(len as u64);
+    for pattern in Pattern::ALL {
+        let keys = pattern.words::<K>(len, rng.random());
+        let (early, late) = keys.split_at(rng.random_range(0..=len));
+        let context = format!("{pattern:?}, {len} keys of {} bits", K::BITS);
+        let mut histogram = FractalHistogram::new();
+        early.chunks(rng.random_range(1..100_000)).for_each(|batch| histogram.insert(batch));
+        assert_holds(&histogram, early, &context);
+        match rng.random_range(0..3) {
+            0 => histogram.extend(late),
+            1 => histogram.par_insert(late.par_chunks(rng.random_range(1..100_000))),
+            _ => histogram.merge(late.iter().copied().collect()),
+        }
+        assert_holds(&histogram, &keys, &context);
+    }
+}
+
+#[test]
+fn every_type_agrees_with_a_sorted_vec() {
+    macro_rules! check {
+        ($($key:ty),*) => {$( [0, 1, 3000].into_iter().for_each(check_type::<$key>); )*};
+    }
+    check!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize);
+}
+
+#[test]
+fn many_chunks_and_deep_nodes_agree_with_a_sorted_vec() {
+    check_type::<i16>(150_000);
+    check_type::<u32>(400_000);
+    check_type::<i64>(400_000);
+    check_type::<i128>(70_000);
+}
+
+#[test]
+fn quantiles_are_nearest_rank() {
+    let histogram: FractalHistogram<u32> = (1..=100).collect();
+    for percent in 1..=100 {
+        assert_eq!(histogram.quantile(f64::from(percent) / 100.0), Some(percent));
+    }
+    assert_eq!(histogram.quantile(0.0), Some(1));
+    assert_eq!(histogram.quantile(0.505), Some(51));
+    for fraction in [-0.1, 1.1, f64::NAN] {
+        assert_eq!(histogram.quantile(fraction), None);
+    }
+    assert_eq!(FractalHistogram::<u32>::new().quantile(0.5), None);
+    assert!(histogram.into_iter().eq(1..=100));
+}
+
+#[test]
+fn a_dense_range_takes_no_space_per_key() {
+    let mut histogram = FractalHistogram::new();
+    let keys = Pattern::Uniform.words::<u16>(1 << 18, 1);
+    histogram.insert(&keys);
+    let size = histogram.size_in_bytes();
+    (0..8).for_each(|_| histogram.insert(&keys));
+    assert_eq!(histogram.size_in_bytes(), size);
+}
+
+#[test]
+fn can_be_sent_and_shared() {
+    let histogram: FractalHistogram<i8> = [3, -1].into_iter().collect();
+    let smallest = std::thread::scope(|scope| scope.spawn(|| histogram.select(0)).join().unwrap());
+    assert_eq!(smallest, Some(-1));
+    assert_eq!(std::thread::spawn(move || histogram.rank(0)).join().unwrap(), 1);
+}
