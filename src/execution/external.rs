@@ -1,0 +1,108 @@
+//! Rows that do not fit in memory: write them as runs, and sort each key range of those.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{Result, internal_datafusion_err, resources_err};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+
+use super::{Batches, Budget, Input, Sort, joined};
+use crate::sorter::{Folded, LeafBuffers};
+use crate::spill::{Ranges, Run, RunWriter, Spill};
+
+/// Pieces per run, unless they would be smaller than `MIN_PIECE_BYTES`. The more there are, the more
+/// runs can be cut into ranges that fit in memory in one step.
+const PIECES_PER_RUN: usize = 256;
+const MIN_PIECE_BYTES: usize = 32 << 10;
+
+/// With fewer pieces to a run, the index could not divide the rows evenly.
+const MIN_PIECES_PER_RUN: usize = 16;
+
+/// Each level divides a range by four or more, so only rows that outgrow memory get this deep.
+const MAX_DEPTH: usize = 32;
+
+/// The part of its memory that a range's rows are meant to fill. The rest is for the fold's buffers,
+/// and for the error in the index's estimate.
+const RANGE_PERCENT: u64 = 45;
+
+impl Sort {
+    fn spill(&self) -> Result<Arc<Spill>> {
+        self.spill
+            .clone()
+            .ok_or_else(|| internal_datafusion_err!("FractalSortExec spilled without a disk"))
+    }
+
+    /// Writes the rows of `folded` that are within the limit, and returns the run and its last row.
+    /// `index_bytes` and `spilled_bytes` are those of the partition's earlier runs.
+    pub(super) async fn write_run(
+        &self,
+        folded: Folded,
+        budget: &mut Budget,
+        partition: usize,
+        index_bytes: usize,
+        spilled_bytes: u64,
+    ) -> Result<Option<(Run, RecordBatch)>> {
+        if self.depth == MAX_DEPTH {
+            return resources_err!(
+                "FractalSortExec cannot fit its rows in memory. Raise `datafusion.runtime.memory_limit`"
+            );
+        }
+        let (row_bytes, run_rows) = (folded.bytes_per_row(), folded.rows().min(self.limit()));
+        let run_bytes = usize::try_from(run_rows).unwrap_or(usize::MAX).saturating_mul(row_bytes);
+        // Pieces grow with the data, so that the index stays a small part of the budget.
+        let for_index = spilled_bytes / (budget.size() as u64 / 1024).max(1);
+        let piece_bytes = (run_bytes / PIECES_PER_RUN).max(MIN_PIECE_BYTES).max(for_index as usize);
+        let piece_bytes = piece_bytes.min(run_bytes / MIN_PIECES_PER_RUN).min(budget.chunk_bytes());
+        let piece_rows = (piece_bytes / row_bytes).max(1);
+
+        let settled = self.settle(folded, budget, index_bytes, 1).await?;
+        let (spill, depth, limit, metrics) =
+            (self.spill()?, self.depth, self.limit(), self.metrics.clone());
+        // A blocking task cannot be aborted, so it watches for this future to be dropped.
+        let wanted = Arc::new(());
+        let still_wanted = Arc::downgrade(&wanted);
+        let write = move || {
+            let (mut writer, mut buffers) =
+                (RunWriter::new(&spill, depth, partition), LeafBuffers::default());
+            for job in settled.jobs(limit).take_while(|_| still_wanted.strong_count() > 0) {
+                let batches = metrics.reconstructing(|| {
+                    settled.sorted.reconstruct(&job, piece_rows, &mut buffers)
+                })?;
+                metrics.spill.spilled_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+                metrics.spill.spilled_bytes.add(writer.write(batches)?);
+            }
+            let run = writer.finish()?;
+            metrics.spill.spill_file_count.add(usize::from(run.is_some()));
+            Ok(run)
+        };
+        joined(SpawnedTask::spawn_blocking(write).await)
+    }
+
+    /// Sorts the key ranges of `runs` one after another, the next ones ahead of time.
+    pub(super) fn sort_ranges(self, runs: Vec<Run>, mut budget: Budget) -> Result<Batches> {
+        let index_bytes: usize = runs.iter().map(Run::index_bytes).sum();
+        budget.try_cover(
+            index_bytes.saturating_add(budget.expected().min(budget.size() * 2)),
+            index_bytes,
+        );
+        let spare = budget.size().saturating_sub(index_bytes) as u64;
+        let ranges = Ranges::new(self.spill()?, runs);
+
+        // Fewer ranges at once are better than ranges that have to be spilled again.
+        let lanes = (spare * RANGE_PERCENT / 100 / ranges.overlap_bytes().max(1))
+            .clamp(1, self.threads as u64);
+        let lane_bytes = (spare / lanes) as usize;
+        let read_bytes = lane_bytes / 32;
+        let inner = Self { fetch: None, on_cutoff: None, depth: self.depth + 1, ..self };
+        let ranges =
+            ranges.into_streams(lane_bytes as u64 * RANGE_PERCENT / 100, read_bytes).enumerate();
+        let sorted = ranges.map(move |(partition, batches)| {
+            // Two reads are in flight, and the fold holds on to a third.
+            let input =
+                Input { partition, batches, budget: budget.lend(lane_bytes - 3 * read_bytes) };
+            SpawnedTask::spawn(inner.clone().sort(vec![input])).map(joined)
+        });
+        Ok(stream::iter(sorted).buffered(lanes as usize).try_flatten().boxed())
+    }
+}

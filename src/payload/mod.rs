@@ -1,0 +1,138 @@
+//! Moving rows of any Arrow type into a new order, a column at a time.
+//!
+//! The fold uses it to put a chunk in bin order, and the reconstruction to put a leaf in key order.
+//! Either way the source is a few contiguous slices that fit in cache, so no row costs a random
+//! read from DRAM. What comes out owns exactly what it refers to, and pins no source buffer.
+
+mod dictionary;
+mod fixed;
+mod nested;
+mod size;
+mod views;
+
+use std::cell::OnceCell;
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayRef, BooleanBufferBuilder};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute;
+use arrow::datatypes::{BinaryViewType, DataType, StringViewType};
+use arrow::error::ArrowError;
+pub(crate) use fixed::{ColumnBuffer, primitive_array};
+pub(crate) use size::bytes_of;
+
+use crate::keys::Slice;
+
+/// A source array's position, and a row in it.
+type Pick = (usize, usize);
+
+/// The rows of some slices, in a new order.
+pub(crate) struct Gather<'a> {
+    slices: &'a [Slice<'a>],
+    /// Positions in the slices laid end to end; `None` for all of them as they are.
+    order: Option<&'a [u32]>,
+    picks: OnceCell<Vec<Pick>>,
+}
+
+impl<'a> Gather<'a> {
+    /// `slices` must not be empty.
+    pub fn new(slices: &'a [Slice<'a>], order: Option<&'a [u32]>) -> Self {
+        Self { slices, order, picks: OnceCell::new() }
+    }
+
+    /// Every column, each as one array.
+    pub fn columns(&self, buffer: &mut ColumnBuffer) -> Result<Vec<ArrayRef>, ArrowError> {
+        let all = 0..self.order.map_or_else(|| self.source_rows(), <[u32]>::len);
+        let column =
+            |column| Ok(self.column(column, std::slice::from_ref(&all), buffer)?.swap_remove(0));
+        (0..self.slices[0].columns.len()).map(column).collect()
+    }
+
+    /// One array of `column` for each of `cuts`, which are ranges of the new order.
+    ///
+    /// Fails if a cut holds more than the type can address: 32-bit offsets, narrow dictionary
+    /// indices or run ends. Shorter cuts then succeed.
+    pub fn column(
+        &self,
+        column: usize,
+        cuts: &[Range<usize>],
+        buffer: &mut ColumnBuffer,
+    ) -> Result<Vec<ArrayRef>, ArrowError> {
+        let sources: Vec<&dyn Array> =
+            self.slices.iter().map(|slice| slice.columns[column].as_ref()).collect();
+        let data_type = sources[0].data_type();
+        let Some(width) = data_type.primitive_width() else {
+            return cuts
+                .iter()
+                .map(|cut| interleave(&sources, &self.picks()[cut.clone()]))
+                .collect();
+        };
+        buffer.load(&sources, self.slices, width);
+        let validity = self.validity(&sources);
+        let array = |cut: &Range<usize>| {
+            let order = self.order.map(|order| &order[cut.clone()]);
+            let nulls = validity.as_ref().map(|valid| {
+                let row = |at| order.map_or(cut.start + at, |order| order[at] as usize);
+                NullBuffer::new(BooleanBuffer::collect_bool(cut.len(), |at| valid.value(row(at))))
+            });
+            primitive_array(data_type, buffer.take(width, cut.clone(), order), nulls, cut.len())
+        };
+        cuts.iter().map(array).collect()
+    }
+
+    fn source_rows(&self) -> usize {
+        self.slices.iter().map(|slice| slice.rows.len()).sum()
+    }
+
+    /// The validity of the slices laid end to end, if any source has a null.
+    fn validity(&self, sources: &[&dyn Array]) -> Option<BooleanBuffer> {
+        if sources.iter().all(|source| source.null_count() == 0) {
+            return None;
+        }
+        let mut valid = BooleanBufferBuilder::new(self.source_rows());
+        for (source, Slice { rows, .. }) in sources.iter().zip(self.slices) {
+            match source.nulls() {
+                Some(nulls) => valid.append_packed_range(
+                    nulls.offset() + rows.start..nulls.offset() + rows.end,
+                    nulls.validity(),
+                ),
+                None => valid.append_n(rows.len(), true),
+            }
+        }
+        Some(valid.finish())
+    }
+
+    fn picks(&self) -> &[Pick] {
+        self.picks.get_or_init(|| {
+            let mut arrived = Vec::with_capacity(self.source_rows());
+            for (source, slice) in self.slices.iter().enumerate() {
+                arrived.extend(slice.rows.clone().map(|row| (source, row)));
+            }
+            match self.order {
+                Some(order) => order.iter().map(|&at| arrived[at as usize]).collect(),
+                None => arrived,
+            }
+        })
+    }
+}
+
+/// As Arrow's `interleave`, which serves every type that owns its values. For views and
+/// dictionaries, at any depth, Arrow's result would keep whole source buffers alive.
+fn interleave(sources: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef, ArrowError> {
+    match sources[0].data_type() {
+        DataType::Utf8View => views::interleave::<StringViewType>(sources, picks),
+        DataType::BinaryView => views::interleave::<BinaryViewType>(sources, picks),
+        DataType::Dictionary(..) => dictionary::interleave(sources, picks),
+        data_type if nested::shares_values(data_type) => nested::interleave(sources, picks),
+        _ => compute::interleave(sources, picks),
+    }
+}
+
+/// The nulls of the picked rows, if any source has one.
+fn picked_nulls(sources: &[&dyn Array], picks: &[Pick]) -> Option<NullBuffer> {
+    sources.iter().any(|source| source.null_count() > 0).then(|| {
+        let nulls: Vec<_> = sources.iter().map(|source| source.nulls()).collect();
+        let valid = |(source, row): Pick| nulls[source].is_none_or(|nulls| nulls.is_valid(row));
+        NullBuffer::new(BooleanBuffer::collect_bool(picks.len(), |at| valid(picks[at])))
+    })
+}

@@ -1,0 +1,119 @@
+//! Carrying the node through `datafusion-proto`.
+//!
+//! ```text
+//! | "FRSORT" | version: u8 | length: u32, little-endian | PhysicalPlanNode |
+//! ```
+//!
+//! The last part is the stock nodes that the operator stands for, over an empty input.
+
+use std::sync::Arc;
+
+use datafusion::common::{Result, not_impl_err, plan_datafusion_err, plan_err};
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, ReplaceChildrenOptions};
+use datafusion_proto::physical_plan::{
+    DefaultPhysicalExtensionCodec, PhysicalExtensionCodec, PhysicalPlanDecodeContext,
+    PhysicalProtoConverterExtension,
+};
+use datafusion_proto::protobuf::PhysicalPlanNode;
+use prost::Message;
+
+use super::FractalSortExec;
+
+const MAGIC: &[u8] = b"FRSORT";
+const VERSION: u8 = 1;
+
+/// Encodes and decodes [`FractalSortExec`], and refuses every other node.
+///
+/// To use it beside your own codec, put both in a `ComposedPhysicalExtensionCodec`, in the same order
+/// on each side.
+#[derive(Clone, Debug)]
+pub struct FractalSortCodec {
+    expressions: Arc<dyn PhysicalExtensionCodec>,
+}
+
+impl FractalSortCodec {
+    /// A codec that ships the functions in a sort's keys by name.
+    pub fn new() -> Self {
+        Self::with_expression_codec(Arc::new(DefaultPhysicalExtensionCodec {}))
+    }
+
+    /// A codec that hands the functions and custom expressions in a sort's keys to `codec`.
+    pub fn with_expression_codec(codec: Arc<dyn PhysicalExtensionCodec>) -> Self {
+        Self { expressions: codec }
+    }
+}
+
+impl Default for FractalSortCodec {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl PhysicalExtensionCodec for FractalSortCodec {
+    fn try_encode(
+        &self,
+        node: Arc<dyn ExecutionPlan>,
+        buf: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        let Some(exec) = node.downcast_ref::<FractalSortExec>() else {
+            return not_impl_err!("FractalSortCodec cannot encode {}", node.name());
+        };
+        let empty = Arc::new(EmptyExec::new(exec.input().schema()));
+        let stock = exec
+            .stock()
+            .with_input(empty, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))?;
+        let body = converter
+            .execution_plan_to_proto(stock.top(), self.expressions.as_ref())?
+            .encode_to_vec();
+        let length = u32::try_from(body.len())
+            .map_err(|_| plan_datafusion_err!("FractalSortExec is too large to encode"))?;
+        buf.extend([MAGIC, &[VERSION], &length.to_le_bytes(), &body].concat());
+        Ok(())
+    }
+
+    fn try_decode(
+        &self,
+        buf: &[u8],
+        inputs: &[Arc<dyn ExecutionPlan>],
+        ctx: &TaskContext,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let node = PhysicalPlanNode::decode(body_of(buf)?).map_err(|error| {
+            plan_datafusion_err!("the encoded FractalSortExec is damaged: {error}")
+        })?;
+        let stock = converter.proto_to_execution_plan(
+            &node,
+            &PhysicalPlanDecodeContext::new(ctx, self.expressions.as_ref()),
+        )?;
+        let exec = Arc::new(FractalSortExec::replacing(&stock)?);
+        exec.replace_children(
+            inputs.to_vec(),
+            ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute),
+        )
+    }
+}
+
+fn body_of(buf: &[u8]) -> Result<&[u8]> {
+    let cut_short = || plan_datafusion_err!("the encoded FractalSortExec is cut short");
+    if !buf.starts_with(&MAGIC[..MAGIC.len().min(buf.len())]) {
+        return plan_err!("these bytes are not an encoded FractalSortExec");
+    }
+    let (&[version], rest) =
+        buf.get(MAGIC.len()..).and_then(<[u8]>::split_first_chunk).ok_or_else(cut_short)?;
+    if version != VERSION {
+        return plan_err!(
+            "the encoded FractalSortExec has version {version}, and this release reads version {VERSION}"
+        );
+    }
+    let (length, body) = rest.split_first_chunk().ok_or_else(cut_short)?;
+    match body.len().cmp(&(u32::from_le_bytes(*length) as usize)) {
+        std::cmp::Ordering::Less => Err(cut_short()),
+        std::cmp::Ordering::Equal => Ok(body),
+        std::cmp::Ordering::Greater => {
+            plan_err!("the encoded FractalSortExec has bytes after its end")
+        }
+    }
+}

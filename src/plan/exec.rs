@@ -1,0 +1,308 @@
+//! The plan node.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics, internal_err, plan_datafusion_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{LexOrdering, PhysicalExpr};
+use datafusion::physical_plan::coop::make_cooperative;
+use datafusion::physical_plan::execution_plan::CardinalityEffect;
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput,
+};
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    ChildStats, ChildrenPropertiesMode, DisplayAs, DisplayFormatType, ExecutionPlan,
+    ExecutionPlanProperties, InputDistributionRequirements, PlanProperties, ReplaceChildrenOptions,
+    StatisticsArgs, apply_expression_roots,
+};
+use futures::{StreamExt, TryStreamExt};
+
+use super::dynamic_filter;
+use super::stock::StockSort;
+use crate::execution::{Budget, Input, Project, Sort, SortMetrics};
+use crate::sorter::Shape;
+use crate::spill::{SharedFiles, Spill};
+
+/// Sorts by folding each batch into a fractal histogram and reconstructing the rows from its bins.
+///
+/// It gives the rows, schema and key order of the stock nodes that it replaces, and it is stable:
+/// equal keys keep their arrival order, those of the lower partition first. It has two forms:
+///
+/// - **one-for-one**, in place of a `SortExec`: each row stays in its partition;
+/// - **fused**, in place of a `SortPreservingMergeExec` over a `SortExec`, with any projection between
+///   them: the partitions' histograms are merged, and the one output is reconstructed in parallel.
+///
+/// Its memory is reserved from the session's pool. When that runs out, it spills through the disk
+/// manager. [`FractalSortRule`](crate::FractalSortRule) is the usual way to get one.
+#[derive(Clone)]
+pub struct FractalSortExec {
+    stock: StockSort,
+    shape: Arc<Shape>,
+    files: Arc<SharedFiles>,
+    metrics: ExecutionPlanMetricsSet,
+    /// Whether `datafusion-proto` is to write the stock sort in this node's place.
+    ships_as_stock: bool,
+}
+
+impl FractalSortExec {
+    /// The one-for-one replacement for `sort`, with its input, keys, partitioning and limit.
+    ///
+    /// Fails if the first key is not a number underneath, or if a later one cannot be compared.
+    pub fn try_new(sort: SortExec) -> Result<Self> {
+        Self::replacing(&(Arc::new(sort) as Arc<dyn ExecutionPlan>))
+    }
+
+    /// The replacement for the stock nodes that `plan` starts with.
+    pub(super) fn replacing(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
+        let stock = StockSort::of(plan).ok_or_else(|| format!("{} is not a sort", plan.name()));
+        stock
+            .and_then(|stock| Self::for_stock(stock, false))
+            .map_err(|reason| plan_datafusion_err!("FractalSortExec cannot sort this: {reason}"))
+    }
+
+    pub(super) fn for_stock(stock: StockSort, ships_as_stock: bool) -> Result<Self, String> {
+        let shape = Arc::new(Shape::try_new(&stock.sort().input().schema(), stock.sort().expr())?);
+        Ok(Self {
+            stock,
+            shape,
+            files: Arc::default(),
+            metrics: ExecutionPlanMetricsSet::new(),
+            ships_as_stock,
+        })
+    }
+
+    /// The plan whose rows are sorted.
+    pub fn input(&self) -> &Arc<dyn ExecutionPlan> {
+        self.stock.sort().input()
+    }
+
+    /// The keys, in terms of the input's schema.
+    pub fn expr(&self) -> &LexOrdering {
+        self.stock.sort().expr()
+    }
+
+    /// Whether this node sorts all the partitions of its input into one.
+    pub fn is_fused(&self) -> bool {
+        self.stock.merge().is_some()
+    }
+
+    pub(super) fn stock(&self) -> &StockSort {
+        &self.stock
+    }
+
+    /// Drops the computed keys, restores the input's schema, and applies the fused projection.
+    fn projector(&self) -> Result<Project> {
+        let (input, output) = (self.input().schema(), self.schema());
+        let projection = self
+            .stock
+            .projection()
+            .map(|projection| projection.projection_expr().make_projector(&input))
+            .transpose()?;
+        Ok(Arc::new(move |sorted: RecordBatch| {
+            let options = RecordBatchOptions::new().with_row_count(Some(sorted.num_rows()));
+            let columns = sorted.columns()[..input.fields().len()].to_vec();
+            let batch = RecordBatch::try_new_with_options(Arc::clone(&input), columns, &options)?;
+            let Some(projection) = &projection else { return Ok(batch) };
+            let (_, columns, _) = projection.project_batch(&batch)?.into_parts();
+            Ok(RecordBatch::try_new_with_options(Arc::clone(&output), columns, &options)?)
+        }))
+    }
+}
+
+impl fmt::Debug for FractalSortExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("FractalSortExec").field(self.stock.top()).finish()
+    }
+}
+
+impl DisplayAs for FractalSortExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let projection = self.stock.projection().map(|projection| {
+            let columns = projection
+                .expr()
+                .iter()
+                .map(|column| format!("{} as {}", column.expr, column.alias));
+            columns.collect::<Vec<_>>().join(", ")
+        });
+        if format == DisplayFormatType::TreeRender {
+            writeln!(f, "{}", self.expr())?;
+            return self.fetch().map_or(Ok(()), |fetch| writeln!(f, "limit={fetch}"));
+        }
+        write!(f, "FractalSortExec: expr=[{}]", self.expr())?;
+        match self.is_fused() {
+            true => write!(
+                f,
+                ", fused_partitions={}",
+                self.input().output_partitioning().partition_count()
+            )?,
+            false => write!(
+                f,
+                ", preserve_partitioning=[{}]",
+                self.stock.sort().preserve_partitioning()
+            )?,
+        }
+        self.fetch().map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
+        projection.map_or(Ok(()), |projection| write!(f, ", projection=[{projection}]"))
+    }
+}
+
+impl ExecutionPlan for FractalSortExec {
+    fn name(&self) -> &str {
+        "FractalSortExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.stock.top().properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![self.input()]
+    }
+
+    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        self.stock.sort().input_distribution_requirements()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(
+        &self,
+        f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        let keys = self.expr().iter().map(|key| Arc::clone(&key.expr));
+        let projected = self
+            .stock
+            .projection()
+            .into_iter()
+            .flat_map(|projection| projection.projection_expr().expr_iter());
+        let expressions: Vec<_> =
+            keys.chain(projected).chain(self.dynamic_expressions_produced()).collect();
+        apply_expression_roots(&expressions, f)
+    }
+
+    fn dynamic_expressions_produced(&self) -> Vec<Arc<dyn PhysicalExpr>> {
+        self.stock.sort().dynamic_expressions_produced()
+    }
+
+    fn replace_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+        options: ReplaceChildrenOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let Ok([input]) = <[_; 1]>::try_from(children) else {
+            return internal_err!("FractalSortExec has exactly one child");
+        };
+        let replaced = Self::replacing(self.stock.with_input(input, options)?.top())?;
+        Ok(Arc::new(Self { ships_as_stock: self.ships_as_stock, ..replaced }))
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.replace_children(
+            children,
+            ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute),
+        )
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        dynamic_filter::reset(self.stock.sort())?;
+        Ok(Arc::new(Self { metrics: ExecutionPlanMetricsSet::new(), ..Self::clone(&self) }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let outputs = self.properties().output_partitioning().partition_count();
+        if partition >= outputs {
+            return internal_err!(
+                "FractalSortExec has {outputs} output partitions, and none numbered {partition}"
+            );
+        }
+        let siblings = self.input().output_partitioning().partition_count();
+        // A sort that does not preserve partitioning has one output, and reads every input.
+        let partitions = if outputs == 1 { 0..siblings } else { partition..partition + 1 };
+
+        let baseline = BaselineMetrics::new(&self.metrics, partition);
+        let sort = Sort {
+            shape: Arc::clone(&self.shape),
+            project: self.projector()?,
+            fetch: self.fetch(),
+            on_cutoff: dynamic_filter::narrower(self.stock.sort(), &self.shape)?,
+            batch_rows: context.session_config().batch_size().max(1),
+            threads: (context.session_config().target_partitions() / outputs).max(1),
+            spill: Spill::try_new(&self.shape, &self.files, &context)?.map(Arc::new),
+            depth: 0,
+            metrics: SortMetrics::new(&self.metrics, &baseline, partition),
+        };
+        let budgets = Budget::register(
+            context.memory_pool(),
+            partitions.clone(),
+            siblings,
+            sort.spill.is_some(),
+            &sort.metrics.peak_memory,
+        );
+        let input = |(partition, budget)| {
+            // The merge that this node may replace was what made its subtree yield.
+            let batches = make_cooperative(self.input().execute(partition, Arc::clone(&context))?);
+            let shape = Arc::clone(&self.shape);
+            Ok(Input {
+                partition,
+                batches: batches.map(move |batch| shape.prepare(&batch?)).boxed(),
+                budget,
+            })
+        };
+        let inputs = partitions.zip(budgets).map(input).collect::<Result<_>>()?;
+        let sorted = sort.run(inputs).map_ok(move |batch| batch.record_output(&baseline));
+        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), sorted))))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        self.stock.top().child_stats_requests(partition)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        input_stats: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        match input_stats {
+            [input] => self.stock.statistics(input, args),
+            _ => internal_err!("FractalSortExec has exactly one child"),
+        }
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.stock.fetch()
+    }
+
+    fn cardinality_effect(&self) -> CardinalityEffect {
+        if self.fetch().is_some() {
+            CardinalityEffect::LowerEqual
+        } else {
+            CardinalityEffect::Equal
+        }
+    }
+
+    #[cfg(feature = "distributed")]
+    fn try_to_proto(
+        &self,
+        context: &datafusion::physical_plan::proto::ExecutionPlanEncodeCtx<'_>,
+    ) -> Result<Option<datafusion_proto::protobuf::PhysicalPlanNode>> {
+        if self.ships_as_stock { self.stock.top().try_to_proto(context) } else { Ok(None) }
+    }
+}

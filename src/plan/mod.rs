@@ -1,0 +1,19 @@
+//! The sort as DataFusion sees it: a plan node, the rule that puts it in place, and their settings.
+
+#[cfg(feature = "proto")]
+mod codec;
+#[cfg(feature = "distributed")]
+mod distributed;
+mod dynamic_filter;
+mod exec;
+mod options;
+mod rule;
+mod session;
+mod stock;
+
+#[cfg(feature = "proto")]
+pub use codec::FractalSortCodec;
+pub use exec::FractalSortExec;
+pub use options::FractalSortOptions;
+pub use rule::FractalSortRule;
+pub use session::FractalSortExt;

@@ -1,0 +1,89 @@
+//! The `fractal_sort.*` settings.
+
+use std::any::Any;
+
+use datafusion::common::config::{ConfigEntry, ConfigExtension, ExtensionOptions};
+use datafusion::common::{Result, config_datafusion_err, config_err};
+
+/// The settings of [`FractalSortRule`](crate::FractalSortRule). In SQL, each is `fractal_sort.` and
+/// its name: `SET fractal_sort.enabled = false`.
+///
+/// ```
+/// use datafusion::prelude::{SessionConfig, SessionContext};
+/// use datafusion_fractal_sort::{FractalSortExt, FractalSortOptions};
+///
+/// let mut options = FractalSortOptions::default();
+/// options.min_limit = 100_000;
+/// let config = SessionConfig::new().with_option_extension(options);
+/// let ctx = SessionContext::new_with_config(config).with_fractal_sort();
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FractalSortOptions {
+    /// Whether the rule replaces any sort. On by default.
+    pub enabled: bool,
+    /// A sort with a smaller limit is left to DataFusion's TopK.
+    pub min_limit: usize,
+}
+
+impl Default for FractalSortOptions {
+    fn default() -> Self {
+        Self { enabled: true, min_limit: 4096 }
+    }
+}
+
+impl ConfigExtension for FractalSortOptions {
+    const PREFIX: &'static str = "fractal_sort";
+}
+
+// By hand, because DataFusion's macro lists keys without their prefix, and `SHOW` then misses them.
+impl ExtensionOptions for FractalSortOptions {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let name = key.strip_prefix("fractal_sort.").unwrap_or(key);
+        let expected =
+            |what| config_datafusion_err!("fractal_sort.{name} must be {what}, not '{value}'");
+        match name {
+            "enabled" => {
+                self.enabled =
+                    value.to_lowercase().parse().map_err(|_| expected("true or false"))?
+            }
+            "min_limit" => {
+                self.min_limit = value.parse().map_err(|_| expected("a number of rows"))?
+            }
+            _ => {
+                return config_err!(
+                    "there is no setting fractal_sort.{name}; there are `enabled` and `min_limit`"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        let entry = |name: &str, value: String, description| ConfigEntry {
+            key: format!("{}.{name}", Self::PREFIX),
+            value: Some(value),
+            description,
+        };
+        vec![
+            entry("enabled", self.enabled.to_string(), "Whether FractalSortExec replaces SortExec"),
+            entry(
+                "min_limit",
+                self.min_limit.to_string(),
+                "A sort with a smaller limit is left to TopK",
+            ),
+        ]
+    }
+}
