@@ -1,3 +1,5 @@
+//! One call, and `ORDER BY` runs through the fractal histogram.
+
 use datafusion::prelude::SessionContext;
 use datafusion_fractal_sort::FractalSortExt;
 

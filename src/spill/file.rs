@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use arrow::buffer::{Buffer, MutableBuffer};
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::DiskManager;
 use datafusion::execution::{SpillFile, SpillWriter};
 use futures::TryStreamExt;
@@ -56,35 +56,36 @@ impl SharedFiles {
 
 /// A store without local paths cannot seek, so there each append gets a file of its own.
 pub(super) struct File {
-    /// `None` once a write has failed, after which the end of the file is unknown.
-    writer: Mutex<Option<(Box<dyn SpillWriter>, u64)>>,
+    writer: Mutex<Writer>,
     reader: Option<Mutex<std::fs::File>>,
     /// Last, so that the handles are closed before it is deleted.
     file: Arc<dyn SpillFile>,
 }
 
+struct Writer {
+    sink: Box<dyn SpillWriter>,
+    /// The length of the file; or, since a failed write leaves that unknown, why it failed.
+    end: Result<u64, Arc<DataFusionError>>,
+}
+
 impl File {
     fn create(disk: &Arc<DiskManager>) -> Result<Self> {
         let file = disk.create_tmp_file("FractalSortExec is spilling")?;
-        let writer = Mutex::new(Some((file.open_writer()?, 0)));
+        let writer = Mutex::new(Writer { sink: file.open_writer()?, end: Ok(0) });
         let reader = file.path().map(std::fs::File::open).transpose()?.map(Mutex::new);
         Ok(Self { writer, reader, file })
     }
 
     fn append(&self, bytes: &[u8]) -> Result<u64> {
-        let mut state = lock(&self.writer);
-        let Some((mut writer, offset)) = state.take() else {
-            return exec_err!(
-                "an earlier write to it failed: the disk may be full, or `datafusion.runtime.max_temp_directory_size` reached"
-            );
+        let Writer { sink, end } = &mut *lock(&self.writer);
+        let offset = end.clone().map_err(DataFusionError::Shared)?;
+        let mut write = || {
+            sink.write_all(bytes)?;
+            sink.flush()?;
+            if self.reader.is_none() { sink.finish() } else { Ok(()) }
         };
-        writer.write_all(bytes)?;
-        writer.flush()?;
-        match self.reader {
-            Some(_) => *state = Some((writer, offset + bytes.len() as u64)),
-            None => writer.finish()?,
-        }
-        Ok(offset)
+        *end = write().map(|()| offset + bytes.len() as u64).map_err(Arc::new);
+        end.clone().map(|_| offset).map_err(DataFusionError::Shared)
     }
 
     pub async fn read(self: Arc<Self>, bytes: Range<u64>) -> Result<Buffer> {

@@ -1,0 +1,222 @@
+//! What is measured. Each suite prints one Markdown table.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, Int32Array, Int64Array};
+use datafusion::arrow::ipc::writer::FileWriter;
+use datafusion::common::{DataFusionError, Result};
+use datafusion_fractal_sort::FractalSortExt;
+
+use crate::answer::Answer;
+use crate::measure::{Sessions, Times, best_seconds, peak_megabytes, session};
+use crate::patterns::Pattern;
+use crate::report::{bar_chart, header};
+use crate::workloads::{
+    Data, KEYS, PAIR, TWO_KEYS, Tables, UNIFORM, WORKLOADS, Workload, keyed, tpch_tables,
+};
+use crate::{Arguments, tpch_queries};
+
+/// Calls `visit` with each chosen workload and its tables, which neighbours share.
+async fn each_workload(
+    arguments: &Arguments,
+    mut visit: impl AsyncFnMut(&Workload, &Tables) -> Result<()>,
+) -> Result<()> {
+    let chosen: Vec<_> =
+        WORKLOADS.iter().filter(|workload| arguments.wants(workload.name)).collect();
+    for group in chosen.chunk_by(|a, b| a.data == b.data) {
+        let tables = group[0].data.tables(arguments.rows)?;
+        for workload in group {
+            visit(workload, &tables).await?;
+        }
+    }
+    Ok(())
+}
+
+pub async fn workloads(arguments: &Arguments) -> Result<()> {
+    header(&["workload", "stock s", "fractal s", "speed-up", "target", "stock MB", "fractal MB"]);
+    let mut ratios = Vec::new();
+    each_workload(arguments, async |Workload { name, sql, target, pool_megabytes, .. }, tables| {
+        let sessions = Sessions::new(tables, *pool_megabytes)?;
+        let times = sessions.compare(sql, arguments.runs).await?;
+        let (stock_peak, peak) = (peak_megabytes(&sessions.stock, sql).await?, peak_megabytes(&sessions.fractal, sql).await?);
+        let (ratio, Times { stock, fractal, applied }) = (times.ratio(), times);
+        let verdict = if !applied { " (not replaced)" } else if ratio < *target { " (missed)" } else { "" };
+        println!("| `{name}` | {stock:.3} | {fractal:.3} | {ratio:.1}× | {target}×{verdict} | {stock_peak:.0} | {peak:.0} |");
+        ratios.push((name.to_string(), ratio));
+        Ok(())
+    })
+    .await?;
+    arguments
+        .chart
+        .as_ref()
+        .map_or(Ok(()), |path| bar_chart(path, "Speed-up over stock DataFusion", &ratios))
+        .map_err(|error| DataFusionError::Execution(error.to_string()))
+}
+
+/// The fractal sort alone, for a profiler or for `peers.py`.
+pub async fn alone(arguments: &Arguments) -> Result<()> {
+    header(&["workload", "fractal s", "query"]);
+    each_workload(arguments, async |Workload { name, sql, pool_megabytes, .. }, tables| {
+        let ctx = session(tables, *pool_megabytes)?.with_fractal_sort();
+        println!("| `{name}` | {:.4} | {sql} |", best_seconds(&ctx, sql, arguments.runs).await?);
+        let Some(folder) = &arguments.export else { return Ok(()) };
+        for (table, batches) in tables {
+            let mut file = FileWriter::try_new_buffered(
+                File::create(folder.join(format!("{table}.arrow")))?,
+                &batches[0].schema(),
+            )?;
+            batches.iter().try_for_each(|batch| file.write(batch))?;
+            file.finish()?;
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// Each pattern against uniform keys: as the only column, with payload, and as the first of two keys.
+pub async fn shapes(arguments: &Arguments) -> Result<()> {
+    header(&["pattern", "keys s", "× uniform", "pair s", "× uniform", "two keys s", "× uniform"]);
+    let second: ArrayRef =
+        Arc::new(Int64Array::from(Pattern::Uniform.words::<i64>(arguments.rows, 2)));
+    let mut uniform = Vec::new();
+    for pattern in Pattern::ALL
+        .into_iter()
+        .filter(|&pattern| pattern == Pattern::Uniform || arguments.wants(&format!("{pattern:?}")))
+    {
+        let keys = Arc::new(Int64Array::from(pattern.words::<i64>(arguments.rows, 1)));
+        let ctx = session(&keyed(vec![("k", keys), ("b", Arc::clone(&second))])?, None)?
+            .with_fractal_sort();
+        print!("| {pattern:?} |");
+        for (query, sql) in
+            [KEYS, PAIR, "SELECT k, b, v FROM t ORDER BY k, b"].into_iter().enumerate()
+        {
+            let seconds = best_seconds(&ctx, sql, arguments.runs).await?;
+            uniform.extend((pattern == Pattern::Uniform).then_some(seconds));
+            print!(" {seconds:.3} | {:.2} |", seconds / uniform[query]);
+        }
+        println!();
+    }
+    Ok(())
+}
+
+/// A first key that decides next to nothing.
+pub async fn flags(arguments: &Arguments) -> Result<()> {
+    header(&["keys", "stock s", "fractal s", "speed-up"]);
+    let flags = Int32Array::from_iter_values(
+        Pattern::Uniform.words::<u32>(arguments.rows, 1).into_iter().map(|key| (key % 3) as i32),
+    );
+    let ids = Int64Array::from(Pattern::Uniform.words::<i64>(arguments.rows, 2));
+    let mut tables = keyed(vec![("a", Arc::new(flags)), ("k", Arc::new(ids))])?;
+    tables.extend(tpch_tables(&["lineitem"], arguments.rows)?);
+    let sessions = Sessions::new(&tables, None)?;
+    let text = "SELECT l_linenumber > 2 AS flag, l_comment FROM lineitem ORDER BY flag, l_comment";
+    for (name, sql) in [("three values, then `Int64`", TWO_KEYS), ("two values, then text", text)] {
+        let times = sessions.compare(sql, arguments.runs).await?;
+        println!("| {name} | {:.3} | {:.3} | {:.1}× |", times.stock, times.fractal, times.ratio());
+    }
+    Ok(())
+}
+
+pub async fn small(arguments: &Arguments) -> Result<()> {
+    header(&["rows", "stock ms", "fractal ms", "speed-up"]);
+    for rows in [10, 1000, 100_000] {
+        let times = Sessions::new(&UNIFORM.tables(rows)?, None)?
+            .compare(PAIR, 100 * arguments.runs)
+            .await?;
+        println!(
+            "| {rows} | {:.3} | {:.3} | {:.2}× |",
+            times.stock * 1e3,
+            times.fractal * 1e3,
+            times.ratio()
+        );
+    }
+    Ok(())
+}
+
+pub async fn growth(arguments: &Arguments) -> Result<()> {
+    header(&["rows", "`i64` ns/row", "bytes/row", "`pair` ns/row", "bytes/row"]);
+    for rows in [arguments.rows / 10, arguments.rows, arguments.rows * 10] {
+        let ctx = session(&UNIFORM.tables(rows)?, None)?.with_fractal_sort();
+        print!("| {rows} |");
+        for sql in [KEYS, PAIR] {
+            let (seconds, peak) =
+                (best_seconds(&ctx, sql, arguments.runs).await?, peak_megabytes(&ctx, sql).await?);
+            print!(" {:.2} | {:.1} |", seconds * 1e9 / rows as f64, peak * 1e6 / rows as f64);
+        }
+        println!();
+    }
+    Ok(())
+}
+
+/// Where a limit is large enough for the histogram to beat TopK.
+pub async fn crossover(arguments: &Arguments) -> Result<()> {
+    header(&["limit", "TopK s", "fractal s", "speed-up"]);
+    let sessions = Sessions::new(&UNIFORM.tables(arguments.rows)?, None)?;
+    sessions.fractal.sql("SET fractal_sort.min_limit = 0").await?;
+    for limit in [10, 100, 1000, 2000, 4000, 10_000, 100_000] {
+        let times = sessions.compare(&format!("{PAIR} LIMIT {limit}"), arguments.runs).await?;
+        println!("| {limit} | {:.4} | {:.4} | {:.2}× |", times.stock, times.fractal, times.ratio());
+    }
+    Ok(())
+}
+
+/// Both sorts in the same `FairSpillPool`, one run each.
+pub async fn limits(arguments: &Arguments) -> Result<()> {
+    header(&["query", "pool MB", "stock s", "fractal s"]);
+    let sweeps: [(&str, Data, &str, &[usize]); 2] = [
+        ("pair", UNIFORM, PAIR, &[20, 30, 40, 60, 80, 100, 120, 160, 200, 300, 500, 700]),
+        (
+            "lineitem",
+            Data::Tpch,
+            "SELECT * FROM lineitem ORDER BY l_suppkey",
+            &[100, 200, 300, 400, 600, 1000],
+        ),
+    ];
+    for (name, data, sql, pools) in sweeps.into_iter().filter(|(name, ..)| arguments.wants(name)) {
+        let tables = data.tables(arguments.rows)?;
+        let expected = Answer::of(&session(&tables, None)?, sql).await?;
+        for &pool in pools {
+            let (stock, fractal) =
+                (session(&tables, Some(pool))?, session(&tables, Some(pool))?.with_fractal_sort());
+            print!("| `{name}` | {pool} |");
+            for ctx in [&stock, &fractal] {
+                match best_seconds(ctx, sql, 1).await {
+                    Ok(seconds) => print!(" {seconds:.2} |"),
+                    Err(error)
+                        if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) =>
+                    {
+                        print!(" fails |")
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+            println!();
+            assert!(
+                Answer::of(&fractal, sql).await?.agrees_with(&expected),
+                "the answers differ in {pool} MB"
+            );
+        }
+    }
+    Ok(())
+}
+
+pub async fn tpch(arguments: &Arguments) -> Result<()> {
+    header(&["query", "hash joins: stock s", "speed-up", "merge joins: stock s", "speed-up"]);
+    let sessions = Sessions::new(&tpch_tables(&tpch_queries::TABLES, arguments.rows)?, None)?;
+    for (name, sql) in tpch_queries::all().filter(|(name, _)| arguments.wants(name)) {
+        print!("| {name} |");
+        for hash_joins in [true, false] {
+            sessions.set(&format!("datafusion.optimizer.prefer_hash_join = {hash_joins}")).await?;
+            let times = sessions.compare(&sql, arguments.runs).await?;
+            print!(
+                " {:.3} | {:.2}×{} |",
+                times.stock,
+                times.ratio(),
+                if times.applied { "" } else { " (same plan)" }
+            );
+        }
+        println!();
+    }
+    Ok(())
+}
