@@ -12,7 +12,7 @@ use datafusion::execution::memory_pool::{
 use datafusion::physical_plan::metrics::Gauge;
 
 /// Bounds on the memory for a chunk in the making and its buffers.
-const MIN_CHUNK_BYTES: usize = 32 << 10;
+pub(super) const MIN_CHUNK_BYTES: usize = 32 << 10;
 const MAX_CHUNK_BYTES: usize = 32 << 20;
 
 /// Pauses, each twice the last, while memory that a sort cannot do without is held by others. They

@@ -6,10 +6,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
-use super::{Batches, Budget, Sort, all, flatten, joined};
+use super::budget::MIN_CHUNK_BYTES;
+use super::{Batches, Budget, Sort, SortMetrics, all, flatten, joined};
 use crate::histogram::LEAF_ROWS;
 use crate::sorter::{Folded, Job, LeafBuffers, Refold, Sorted};
 
@@ -25,17 +26,43 @@ const JOBS_PER_THREAD: usize = 2;
 
 /// Rows whose leaves suit the memory that was reserved for finishing them.
 pub(super) struct Settled {
-    pub sorted: Sorted,
+    sorted: Sorted,
     /// What the rows and the tasks take together.
     bytes: usize,
     threads: usize,
     job_rows: usize,
+    /// Where rows differ in width and memory may run out, the most output to make at once.
     job_bytes: Option<usize>,
+    metrics: SortMetrics,
 }
 
 impl Settled {
-    pub fn jobs(&self, limit: u64) -> impl Iterator<Item = Job> + Send + use<> {
-        self.sorted.jobs(limit, self.job_rows, self.job_bytes)
+    fn jobs(&self, limit: u64) -> impl Iterator<Item = Job> + Send + use<> {
+        self.sorted.jobs(limit, self.job_rows)
+    }
+
+    /// The first `limit` rows, a job's worth at a time, on the calling thread.
+    pub fn batches(
+        self,
+        limit: u64,
+        batch_rows: usize,
+    ) -> impl Iterator<Item = Result<Vec<RecordBatch>>> + Send {
+        let (mut jobs, mut buffers) = (self.jobs(limit).peekable(), LeafBuffers::default());
+        std::iter::from_fn(move || {
+            let batches = self.reconstruct(jobs.peek_mut()?, batch_rows, &mut buffers);
+            jobs.next_if(Job::is_done);
+            Some(batches)
+        })
+    }
+
+    fn reconstruct(
+        &self,
+        job: &mut Job,
+        batch_rows: usize,
+        buffers: &mut LeafBuffers,
+    ) -> Result<Vec<RecordBatch>> {
+        self.metrics
+            .reconstructing(|| self.sorted.reconstruct(job, batch_rows, self.job_bytes, buffers))
     }
 }
 
@@ -62,15 +89,19 @@ impl Sort {
         let mut held = other_bytes + folded.heap_bytes();
         let mut fits = |bytes| budget.try_cover(bytes, other_bytes);
         let mut leaf_rows = LEAF_ROWS.min(MAX_LEAF_BYTES / row_bytes).min(rows).max(1);
-        while leaf_rows > 1 && !fits(held + self.task_bytes(leaf_rows, row_bytes)) {
+        while leaf_rows > 1
+            && self.task_bytes(leaf_rows, row_bytes) > 2 * MIN_CHUNK_BYTES
+            && !fits(held + self.task_bytes(leaf_rows, row_bytes))
+        {
             leaf_rows /= 2;
         }
 
         let mut sorted =
             self.metrics.folding(|| Sorted::new(Arc::clone(&self.shape), folded, leaf_rows));
-        let too_large = sorted.largest_leaf() > 2 * leaf_rows
-            && !fits(held + self.task_bytes(sorted.largest_leaf(), row_bytes));
-        if too_large || sorted.is_crowded() {
+        let largest = sorted.largest_leaf();
+        if sorted.is_crowded()
+            || largest > 2 * leaf_rows && !fits(held + self.task_bytes(largest, row_bytes))
+        {
             let (chunk_rows, chunk_bytes) = sorted.largest_chunk();
             let per_task = chunk_bytes + chunk_rows * (8 + self.shape.scratch_per_row(row_bytes));
             let tasks =
@@ -98,8 +129,10 @@ impl Sort {
         let job_rows = if fits(needed(threads, joined_rows)) { joined_rows } else { leaf_rows };
         let bytes = needed(threads, job_rows);
         budget.set(budget.size().max(bytes));
-        let job_bytes = budget.is_bounded().then_some(job_rows.max(largest) * row_bytes);
-        Ok(Settled { sorted, bytes, threads, job_rows, job_bytes })
+        // A job of ordinary rows may be somewhat above the average, and should not be divided for that.
+        let job_bytes = (budget.is_bounded() && !self.shape.is_fixed_width())
+            .then_some(job_rows.max(largest) * row_bytes * 5 / 4);
+        Ok(Settled { sorted, bytes, threads, job_rows, job_bytes, metrics: self.metrics.clone() })
     }
 
     async fn refold(&self, sorted: Sorted, tasks: usize) -> Result<Folded> {
@@ -129,52 +162,61 @@ impl Sort {
         let settled = self.settle(folded, &mut budget, 0, self.threads).await?;
         budget.set(settled.bytes);
         let (jobs, threads) = (stream::iter(settled.jobs(self.limit())), settled.threads);
+        let running = Semaphore::new(threads);
         let emitter = Arc::new(Emitter {
             sort: self,
-            sorted: settled.sorted,
-            running: Semaphore::new(threads),
+            settled,
+            running,
             buffers: Mutex::default(),
             _budget: budget,
         });
-        if threads == 1 {
-            return Ok(flatten(jobs.then(move |job| Arc::clone(&emitter).run_and_yield(job))));
-        }
-        let spawn =
-            move |job| SpawnedTask::spawn(Arc::clone(&emitter).run_in_turn(job)).map(joined);
-        Ok(flatten(jobs.map(spawn).buffered(JOBS_PER_THREAD * threads)))
+        let start = move |job| Arc::clone(&emitter).start(job);
+        Ok(match threads {
+            1 => jobs.then(start).try_flatten().boxed(),
+            _ => jobs
+                .map(start)
+                .map(|job| SpawnedTask::spawn(job).map(joined))
+                .buffered(JOBS_PER_THREAD * threads)
+                .try_flatten()
+                .boxed(),
+        })
     }
 }
 
 /// What the tasks of one reconstruction share. The last of them to end frees the memory.
 struct Emitter {
     sort: Sort,
-    sorted: Sorted,
+    settled: Settled,
     running: Semaphore,
     buffers: Mutex<Vec<LeafBuffers>>,
     _budget: Budget,
 }
 
 impl Emitter {
-    async fn run_and_yield(self: Arc<Self>, job: Job) -> Result<Vec<RecordBatch>> {
-        if !job.is_first() {
+    /// Runs `job`. Whatever of it is too wide to make at once is made as it is consumed.
+    async fn start(self: Arc<Self>, mut job: Job) -> Result<Batches> {
+        let first = self.step(&mut job).await?;
+        let rest = stream::try_unfold((self, job), |(emitter, mut job)| async move {
+            if job.is_done() {
+                return Ok(None);
+            }
+            Ok(Some((emitter.step(&mut job).await?, (emitter, job))))
+        });
+        Ok(flatten(stream::iter([Ok(first)]).chain(rest)))
+    }
+
+    async fn step(&self, job: &mut Job) -> Result<Vec<RecordBatch>> {
+        // A single thread is the consumer's, and other tasks need it too.
+        if self.settled.threads == 1 && !job.is_first() {
             tokio::task::yield_now().await;
         }
-        self.run(&job)
-    }
-
-    async fn run_in_turn(self: Arc<Self>, job: Job) -> Result<Vec<RecordBatch>> {
         let _permit = self.running.acquire().await;
-        self.run(&job)
-    }
-
-    fn run(&self, job: &Job) -> Result<Vec<RecordBatch>> {
         let idle = || self.buffers.lock().unwrap_or_else(PoisonError::into_inner);
         let mut buffers = idle().pop().unwrap_or_default();
-        let batches = self.sort.metrics.reconstructing(|| {
-            let batches = self.sorted.reconstruct(job, self.sort.batch_rows, &mut buffers)?;
-            batches.into_iter().map(self.sort.project.as_ref()).collect()
-        });
+        let batches = self.settled.reconstruct(job, self.sort.batch_rows, &mut buffers);
         idle().push(buffers);
-        batches
+        self.sort
+            .metrics
+            .reconstructing(|| batches?.into_iter().map(self.sort.project.as_ref()).collect())
     }
 }

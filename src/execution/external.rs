@@ -8,7 +8,7 @@ use datafusion::common::{Result, internal_datafusion_err, resources_err};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::{Batches, Budget, Input, Sort, joined};
-use crate::sorter::{Folded, LeafBuffers};
+use crate::sorter::Folded;
 use crate::spill::{Ranges, Run, RunWriter, Spill};
 
 /// Pieces per run, unless they would be smaller than `MIN_PIECE_BYTES`. The more there are, the more
@@ -25,6 +25,9 @@ const MAX_DEPTH: usize = 32;
 /// The part of its memory that a range's rows are meant to fill. The rest is for the fold's buffers,
 /// and for the error in the index's estimate.
 const RANGE_PERCENT: u64 = 45;
+
+/// With less than this to each, ranges are sorted one at a time.
+const MIN_LANE_BYTES: u64 = 2 << 20;
 
 impl Sort {
     fn spill(&self) -> Result<Arc<Spill>> {
@@ -63,12 +66,11 @@ impl Sort {
         let wanted = Arc::new(());
         let still_wanted = Arc::downgrade(&wanted);
         let write = move || {
-            let (mut writer, mut buffers) =
-                (RunWriter::new(&spill, depth, partition), LeafBuffers::default());
-            for job in settled.jobs(limit).take_while(|_| still_wanted.strong_count() > 0) {
-                let batches = metrics.reconstructing(|| {
-                    settled.sorted.reconstruct(&job, piece_rows, &mut buffers)
-                })?;
+            let mut writer = RunWriter::new(&spill, depth, partition);
+            for batches in
+                settled.batches(limit, piece_rows).take_while(|_| still_wanted.strong_count() > 0)
+            {
+                let batches = batches?;
                 metrics.spill.spilled_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
                 metrics.spill.spilled_bytes.add(writer.write(batches)?);
             }
@@ -91,6 +93,7 @@ impl Sort {
 
         // Fewer ranges at once are better than ranges that have to be spilled again.
         let lanes = (spare * RANGE_PERCENT / 100 / ranges.overlap_bytes().max(1))
+            .min(spare / MIN_LANE_BYTES)
             .clamp(1, self.threads as u64);
         let lane_bytes = (spare / lanes) as usize;
         let read_bytes = lane_bytes / 32;

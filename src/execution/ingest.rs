@@ -8,7 +8,7 @@ use futures::TryStreamExt;
 
 use super::{Budget, Input, Sort};
 use crate::histogram::{CHUNK_ROWS, LEAF_ROWS};
-use crate::sorter::{Fold, Folded, LeafBuffers, batch_bytes};
+use crate::sorter::{Fold, Folded, batch_bytes};
 use crate::spill::Run;
 
 /// Less than this is not worth a run: its index would take a large part of what it frees.
@@ -151,12 +151,10 @@ impl Ingest {
         let folded = self.take()?;
         let settled =
             self.sort.settle(folded, &mut self.budget, self.index_bytes + kept_bytes, 1).await?;
-        let (mut buffers, mut last) = (LeafBuffers::default(), None);
+        let mut last = None;
         self.fold.forget_cutoff();
-        for job in settled.jobs(fetch as u64) {
-            let reconstruct =
-                || settled.sorted.reconstruct(&job, self.sort.batch_rows, &mut buffers);
-            for batch in self.sort.metrics.reconstructing(reconstruct)? {
+        for batches in settled.batches(fetch as u64, self.sort.batch_rows) {
+            for batch in batches? {
                 self.sort
                     .metrics
                     .folding(|| self.fold.push(&batch, batch_bytes(&batch), chunk_bytes))?;
@@ -164,7 +162,6 @@ impl Ingest {
             }
             tokio::task::yield_now().await;
         }
-        drop(settled);
         self.budget.set(before.min(self.needed(1, 0, chunk_bytes)));
         last.map_or(Ok(()), |last| self.cut_off_after(&last))
     }

@@ -1,5 +1,6 @@
 //! How a node divides keys among its bins.
 
+use super::trie::Trie;
 use crate::kernels::{Word, simd};
 
 /// Disjoint key intervals in ascending order.
@@ -10,9 +11,8 @@ use crate::kernels::{Word, simd};
 pub(super) enum Layout<W> {
     /// Bins of `1 << shift` keys each, found by arithmetic.
     Even { base: W, shift: u32, bins: usize },
-    /// The leaves of a binary trie that is deep only where keys crowd. `lows` holds each leaf's
-    /// first key, starts at zero, and is padded to a power of two by repeating its last.
-    Trie { lows: Vec<W>, bins: usize },
+    /// Bins that are narrow only where keys crowd.
+    Trie(Trie<W>),
 }
 
 impl<W: Word> Layout<W> {
@@ -31,21 +31,10 @@ impl<W: Word> Layout<W> {
         Self::Even { base: first << shift, shift, bins: (last - first).index() + 1 }
     }
 
-    /// Halves every interval that holds more than `per_bin` keys of `sample`, down to single keys.
-    pub fn trie(mut sample: Vec<W>, per_bin: usize) -> Self {
-        sample.sort_unstable();
-        let mut lows = vec![W::ZERO];
-        split(&sample, per_bin, &mut lows);
-        lows.dedup();
-        let bins = lows.len();
-        assert!(bins <= 1 << 16, "bin numbers are 16 bits wide");
-        lows.resize(bins.next_power_of_two(), lows[bins - 1]);
-        Self::Trie { lows, bins }
-    }
-
     pub fn bins(&self) -> usize {
-        match *self {
-            Self::Even { bins, .. } | Self::Trie { bins, .. } => bins,
+        match self {
+            Self::Even { bins, .. } => *bins,
+            Self::Trie(trie) => trie.bins(),
         }
     }
 
@@ -54,7 +43,7 @@ impl<W: Word> Layout<W> {
     pub fn low(&self, bin: usize) -> W {
         match self {
             Self::Even { base, shift, .. } => *base + (W::from_index(bin) << *shift),
-            Self::Trie { lows, .. } => lows[bin],
+            Self::Trie(trie) => trie.low(bin),
         }
     }
 
@@ -63,8 +52,7 @@ impl<W: Word> Layout<W> {
     pub fn high(&self, bin: usize) -> W {
         match self {
             Self::Even { shift, .. } => self.low(bin) | W::mask(*shift),
-            Self::Trie { lows, bins } if bin + 1 < *bins => lows[bin + 1] - W::ONE,
-            Self::Trie { .. } => W::MAX,
+            Self::Trie(trie) => trie.high(bin),
         }
     }
 
@@ -78,64 +66,16 @@ impl<W: Word> Layout<W> {
             Self::Even { base, shift, .. } => {
                 simd::map_into(keys, out, move |key| ((key - base) >> shift).cast());
             }
-            Self::Trie { ref lows, bins } => {
-                // Several keys descend together, so that their loads overlap.
-                const TOGETHER: usize = 8;
-                let (blocks, rest) = keys.as_chunks::<TOGETHER>();
-                let (out_blocks, out_rest) = out.as_chunks_mut::<TOGETHER>();
-                for (keys, out) in blocks.iter().zip(out_blocks) {
-                    *out = descend(lows, bins, keys);
-                }
-                for (&key, out) in rest.iter().zip(out_rest) {
-                    [*out] = descend(lows, bins, &[key]);
-                }
-            }
+            Self::Trie(ref trie) => trie.classify(keys, out),
         }
     }
 
     pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Even { .. } => 0,
-            Self::Trie { lows, .. } => lows.capacity() * size_of::<W>(),
+            Self::Trie(trie) => trie.heap_bytes(),
         }
     }
-}
-
-/// Appends the bin edges within the smallest aligned interval around the sorted `sample`.
-fn split<W: Word>(sample: &[W], per_bin: usize, lows: &mut Vec<W>) {
-    if sample.len() <= per_bin {
-        return;
-    }
-    let (first, last) = (sample[0], sample[sample.len() - 1]);
-    let bits = (first ^ last).bit_len();
-    let (low, high) = (first & !W::mask(bits), first | W::mask(bits));
-    lows.push(low);
-    if bits > 0 {
-        let middle = low | W::ONE << (bits - 1);
-        let (left, right) = sample.split_at(sample.partition_point(|&key| key < middle));
-        split(left, per_bin, lows);
-        lows.push(middle);
-        split(right, per_bin, lows);
-    }
-    if high != W::MAX {
-        lows.push(high + W::ONE);
-    }
-}
-
-#[inline(always)]
-fn descend<W: Word, const N: usize>(lows: &[W], bins: usize, keys: &[W; N]) -> [u16; N] {
-    let mask = lows.len() - 1;
-    let lows = &lows[..=mask];
-    let mut found = [0; N];
-    let mut step = lows.len() / 2;
-    while step > 0 {
-        for (found, &key) in found.iter_mut().zip(keys) {
-            let right = (*found + step) & mask;
-            *found = std::hint::select_unpredictable(lows[right] <= key, right, *found);
-        }
-        step /= 2;
-    }
-    found.map(|bin| bin.min(bins - 1) as u16)
 }
 
 #[cfg(test)]
@@ -153,7 +93,7 @@ mod tests {
                 let layouts = [
                     Layout::even(min, max, 1024),
                     Layout::even(min, max, 1 << 16),
-                    Layout::trie(keys[..500].to_vec(), 4),
+                    Layout::Trie(Trie::new(keys[..500].to_vec(), 4)),
                 ];
                 for layout in layouts {
                     assert!(layout.covers(min, max));

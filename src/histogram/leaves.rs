@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::chunk::Chunk;
 use super::layout::Layout;
 use super::{Content, Histogram};
-use crate::kernels::{Word, simd};
+use crate::kernels::{Finisher, Word, scratch, simd};
 
 /// Rows per leaf: their words, the sorted copy and the counters together fit in L2.
 pub(crate) const LEAF_ROWS: usize = 1 << 15;
@@ -274,6 +274,26 @@ impl<W: Word, P> Leaves<W, P> {
                 self.histogram.counters[*table].read(slots.clone(), out);
             }
         }
+    }
+}
+
+/// Reads and sorts the keys of leaves, in buffers that stay in cache from one to the next.
+#[derive(Default)]
+pub(crate) struct KeySorter<W> {
+    words: Vec<W>,
+    sorted: Vec<W>,
+    finisher: Finisher,
+}
+
+impl<W: Word> KeySorter<W> {
+    pub fn sort<P>(&mut self, leaves: &Leaves<W, P>, leaf: &Leaf<W>) -> &[W] {
+        leaves.read(leaf, &mut self.words);
+        if matches!(leaf.spans[..], [] | [Span::Counted { .. }]) {
+            return &self.words;
+        }
+        let sorted = scratch(&mut self.sorted, self.words.len());
+        self.finisher.sort(&mut self.words, sorted, 0);
+        sorted
     }
 }
 

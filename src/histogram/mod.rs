@@ -16,13 +16,14 @@ mod leaves;
 mod node;
 mod picker;
 mod refold;
+mod trie;
 
 use std::sync::Arc;
 
 pub(crate) use chunk::FoldBuffers;
 use chunk::{Chunk, Wanted};
 use counters::Counters;
-pub(crate) use leaves::{LEAF_ROWS, Leaf, Leaves};
+pub(crate) use leaves::{KeySorter, LEAF_ROWS, Leaf, Leaves};
 use node::Node;
 #[cfg(feature = "datafusion")]
 pub(crate) use picker::Picker;
@@ -128,15 +129,7 @@ impl<W: Word, P> Histogram<W, P> {
         arrange: impl FnOnce(Option<&[u32]>) -> Result<P, E>,
     ) -> Result<(), E> {
         let scan = Scan::of(keys);
-        // Looking no further back keeps a long drift linear.
-        let mut recent = self.counters.iter_mut().rev().take(4);
-        if let Some(counters) =
-            recent.find(|table| table.low() <= scan.min && scan.max <= table.high())
-        {
-            self.bytes -= counters.heap_bytes();
-            counters.add(keys);
-            self.bytes += counters.heap_bytes();
-        } else {
+        if !self.count_scanned(keys, &scan) {
             let wanted = Wanted {
                 entries: self.content != Content::Rows,
                 order: self.content != Content::Keys,
@@ -146,10 +139,32 @@ impl<W: Word, P> Histogram<W, P> {
             let bytes = chunk.heap_bytes();
             node.add(chunk, keys, &buffers.bins);
             self.bytes += bytes;
+            self.rows += keys.len() as u64;
             self.count_if_dense();
         }
-        self.rows += keys.len() as u64;
         Ok(())
+    }
+
+    /// Folds `keys` if counters cover them, and says whether. Counters need no full chunk.
+    pub fn count(&mut self, keys: &[W]) -> bool {
+        !self.counters.is_empty() && !keys.is_empty() && self.count_scanned(keys, &Scan::of(keys))
+    }
+
+    fn count_scanned(&mut self, keys: &[W], scan: &Scan<W>) -> bool {
+        // Looking no further back keeps a long drift linear.
+        let mut recent = self.counters.iter_mut().rev().take(4);
+        let Some(table) = recent.find(|table| table.low() <= scan.min && scan.max <= table.high())
+        else {
+            return false;
+        };
+        self.bytes -= table.heap_bytes();
+        match scan.min == scan.max {
+            true => table.add_repeated(scan.min, keys.len() as u64),
+            false => table.add(keys),
+        }
+        self.bytes += table.heap_bytes();
+        self.rows += keys.len() as u64;
+        true
     }
 
     /// The cached node if it suits `keys`, or else a new one. Earlier chunks stay where they are.

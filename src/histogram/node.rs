@@ -5,13 +5,14 @@ use std::sync::Arc;
 use super::chunk::Chunk;
 use super::layout::Layout;
 use super::picker::Picker;
+use super::trie::Trie;
 use crate::kernels::{Scan, Word};
 
 /// Keys examined to tell whether a layout suits a chunk.
 const PROBE_KEYS: usize = 1024;
 
-/// A bin that takes more than this many of the probed keys is crowded: about 1/64 of all rows.
-const CROWDED_PROBES: u16 = 16;
+/// A bin that takes more than this many of the probed keys is crowded: about 1/50 of all rows.
+const CROWDED_PROBES: u16 = 20;
 
 /// Keys from which a trie is placed, and how many of them may share a leaf.
 const TRIE_SAMPLE_KEYS: usize = 4096;
@@ -45,7 +46,7 @@ impl<W: Word, P> Clone for Node<W, P> {
 
 impl<W: Word, P> Node<W, P> {
     pub fn new(layout: Layout<W>) -> Self {
-        let tracked = if matches!(layout, Layout::Trie { .. }) { layout.bins() } else { 0 };
+        let tracked = if matches!(layout, Layout::Trie(_)) { layout.bins() } else { 0 };
         Self {
             chunks: Vec::new(),
             counts: vec![0; layout.bins()],
@@ -65,7 +66,7 @@ impl<W: Word, P> Node<W, P> {
         }
         let sample = sample(keys, TRIE_SAMPLE_KEYS);
         let per_bin = (sample.len() * TRIE_KEYS_PER_BIN).div_ceil(TRIE_SAMPLE_KEYS);
-        Self::new(Layout::trie(sample, per_bin))
+        Self::new(Layout::Trie(Trie::new(sample, per_bin)))
     }
 
     /// Whether the node covers `keys`, and none of its bins would be crowded with different ones.

@@ -9,6 +9,7 @@ use super::chunk::Chunk;
 use super::layout::Layout;
 use super::node::Node;
 use super::picker::Picker;
+use super::trie::Trie;
 use super::{Content, Histogram};
 use crate::kernels::Word;
 
@@ -56,7 +57,7 @@ impl<W: Word, P> Histogram<W, P> {
     pub fn into_shares(self, tasks: usize, leaf_rows: usize) -> Vec<Share<W, P>> {
         let trie = (self.content != Content::Rows).then(|| {
             let bins = (2 * self.rows).div_ceil(leaf_rows as u64).min(MAX_REFOLD_BINS) as usize;
-            Layout::trie(self.sample(bins * SAMPLES_PER_BIN), SAMPLES_PER_BIN)
+            Layout::Trie(Trie::new(self.sample(bins * SAMPLES_PER_BIN), SAMPLES_PER_BIN))
         });
         let mut shares = self.into_unpinned_shares(tasks);
         if let Some(trie) = trie {

@@ -46,14 +46,28 @@ pub(crate) const PREFETCH_SLICES: usize = 4;
 /// Starts loading the head of `values` into cache; the processor follows a longer slice itself.
 #[inline(always)]
 pub(crate) fn prefetch<T>(values: &[T]) {
+    for offset in (0..size_of_val(values).min(1024) + 63).step_by(64) {
+        prefetch_line(values.as_ptr().cast::<u8>().wrapping_add(offset));
+    }
+}
+
+/// As [`prefetch`] for a short value, without a branch on its length.
+#[cfg(feature = "datafusion")]
+#[inline(always)]
+pub(crate) fn prefetch_ends(bytes: &[u8]) {
+    prefetch_line(bytes.as_ptr());
+    prefetch_line(bytes.as_ptr_range().end);
+}
+
+#[inline(always)]
+fn prefetch_line(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
-    for offset in (0..size_of_val(values).min(1024)).step_by(64) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(values.as_ptr().cast::<i8>().wrapping_add(offset)) };
+    // SAFETY: every x86-64 processor has SSE, and a prefetch never faults, whatever the address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = values;
+    let _ = address;
 }
 
 /// Calls `visit` with each of `slices`, which lie far apart, while the next ones load.

@@ -8,7 +8,7 @@ use arrow::error::ArrowError;
 
 use super::Slice;
 use super::order::Orderer;
-use super::words::{KeyColumn, SortKeys, Words, key_type};
+use super::words::{KeyColumn, SortKeys, Words, key_array, key_type};
 
 /// With a limit under this share of the rows, it pays to drop the rest before sorting.
 const SELECT_SHARE: usize = 8;
@@ -59,9 +59,8 @@ pub fn lexsort_to_indices(
         };
         return compute::lexsort_to_indices(&[columns, &[numbers]].concat(), limit);
     };
-    let cast =
-        |(column, key): (&SortColumn, &KeyColumn)| compute::cast(&column.values, &key.data_type);
-    let arrays = columns.iter().zip(&keys.columns).map(cast).collect::<Result<Vec<_>, _>>()?;
+    let arrays =
+        columns.iter().map(|column| key_array(&column.values)).collect::<Result<Vec<_>, _>>()?;
     first_rows(&keys, &arrays, limit.unwrap_or(rows).min(rows)).map(UInt32Array::from)
 }
 

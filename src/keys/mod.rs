@@ -18,7 +18,7 @@ pub use lexsort::lexsort_to_indices;
 #[cfg(feature = "datafusion")]
 pub(crate) use order::Orderer;
 #[cfg(feature = "datafusion")]
-pub(crate) use words::{KeyColumn, SortKeys, Words, key_type};
+pub(crate) use words::{KeyColumn, SortKeys, Words, key_array, key_type};
 
 /// Consecutive rows of some columns.
 #[derive(Clone)]

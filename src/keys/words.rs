@@ -2,8 +2,8 @@
 
 use std::cmp::Ordering;
 
-use arrow::array::Array;
-use arrow::compute::SortOptions;
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::compute::{SortOptions, cast, take};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use arrow::row::{RowConverter, Rows, SortField};
@@ -26,6 +26,18 @@ pub(crate) fn key_type(data_type: &DataType) -> DataType {
             values => key_type(values),
         },
         _ => data_type.clone(),
+    }
+}
+
+/// `array` as its [`key_type`].
+pub(crate) fn key_array(array: &ArrayRef) -> Result<ArrayRef, ArrowError> {
+    let data_type = key_type(array.data_type());
+    match array.as_any_dictionary_opt() {
+        // Arrow's own cast from a dictionary to views loses the nulls among its values.
+        Some(dictionary) => {
+            take(&cast(&key_array(dictionary.values())?, &data_type)?, dictionary.keys(), None)
+        }
+        None => cast(array, &data_type),
     }
 }
 

@@ -1,15 +1,13 @@
 //! Fixed-width columns: copied end to end into cache, then permuted there.
 
-use std::ops::Range;
-
-use arrow::array::{Array, ArrayData, ArrayRef, make_array};
+use arrow::array::{ArrayData, ArrayRef, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
-use arrow::datatypes::{ArrowNativeType, DataType};
+use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use bytemuck::Pod;
 
+use super::Cut;
 use crate::kernels::{scratch, simd};
-use crate::keys::{Slice, value_bytes};
 
 /// The values of one column, in arrival order. Reused from column to column.
 #[derive(Default)]
@@ -19,44 +17,38 @@ pub(crate) struct ColumnBuffer {
 }
 
 impl ColumnBuffer {
-    pub(super) fn load(&mut self, sources: &[&dyn Array], slices: &[Slice<'_>], width: usize) {
-        let bytes: Vec<_> = sources
-            .iter()
-            .zip(slices)
-            .map(|(source, slice)| value_bytes(*source, slice.rows.clone()))
-            .collect();
-        let rows: usize = slices.iter().map(|slice| slice.rows.len()).sum();
-        let values = scratch(&mut self.values, (rows * width).div_ceil(size_of::<[i128; 2]>()));
+    /// Copies `slices` end to end, and returns the copy.
+    pub(super) fn load(&mut self, slices: &[&[u8]]) -> &mut [u8] {
+        let len: usize = slices.iter().map(|slice| slice.len()).sum();
+        let values = scratch(&mut self.values, len.div_ceil(size_of::<[i128; 2]>()));
         let (values, mut end): (&mut [u8], usize) = (bytemuck::cast_slice_mut(values), 0);
-        simd::for_each_prefetched(&bytes, |bytes| {
+        simd::for_each_prefetched(slices, |bytes| {
             values[end..end + bytes.len()].copy_from_slice(bytes);
             end += bytes.len();
         });
+        &mut values[..len]
     }
 
-    /// The loaded values at `order`, or if there is none, at `rows`.
-    pub(super) fn take(&self, width: usize, rows: Range<usize>, order: Option<&[u32]>) -> Buffer {
+    /// The loaded values of `cut`, each `width` bytes.
+    pub(super) fn take_buffer(&self, width: usize, cut: &Cut<'_>) -> Buffer {
         match width {
-            1 => self.take_as::<u8, 1>(rows, order),
-            2 => self.take_as::<u16, 1>(rows, order),
-            4 => self.take_as::<u32, 1>(rows, order),
-            8 => self.take_as::<u64, 1>(rows, order),
-            16 => self.take_as::<i128, 1>(rows, order),
-            _ => self.take_as::<i128, 2>(rows, order),
+            1 => self.take::<u8, 1>(cut).into(),
+            2 => self.take::<u16, 1>(cut).into(),
+            4 => self.take::<u32, 1>(cut).into(),
+            8 => self.take::<u64, 1>(cut).into(),
+            16 => self.take::<i128, 1>(cut).into(),
+            _ => self.take::<i128, 2>(cut).into(),
         }
     }
 
-    fn take_as<T: Pod + ArrowNativeType, const N: usize>(
-        &self,
-        rows: Range<usize>,
-        order: Option<&[u32]>,
-    ) -> Buffer {
+    /// The loaded values of `cut`, each `N` of `T`.
+    pub(super) fn take<T: Pod, const N: usize>(&self, cut: &Cut<'_>) -> Vec<T> {
         let values: &[[T; N]] = bytemuck::cast_slice(&self.values);
-        let taken: Vec<[T; N]> = match order {
+        let taken: Vec<[T; N]> = match cut.order {
             Some(order) => order.iter().map(|&at| values[at as usize]).collect(),
-            None => values[rows].to_vec(),
+            None => values[cut.rows.clone()].to_vec(),
         };
-        Buffer::from_vec(taken.into_flattened())
+        taken.into_flattened()
     }
 }
 

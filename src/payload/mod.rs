@@ -20,11 +20,21 @@ use arrow::datatypes::{BinaryViewType, DataType, StringViewType};
 use arrow::error::ArrowError;
 pub(crate) use fixed::{ColumnBuffer, primitive_array};
 pub(crate) use size::bytes_of;
+use views::ViewSources;
 
-use crate::keys::Slice;
+use crate::keys::{Slice, value_bytes};
 
 /// A source array's position, and a row in it.
 type Pick = (usize, usize);
+
+/// The rows of one new array, among those in a [`ColumnBuffer`].
+struct Cut<'a> {
+    /// A range of the new order.
+    rows: Range<usize>,
+    /// That part of the order, unless the rows stay as they are.
+    order: Option<&'a [u32]>,
+    nulls: Option<NullBuffer>,
+}
 
 /// The rows of some slices, in a new order.
 pub(crate) struct Gather<'a> {
@@ -61,23 +71,69 @@ impl<'a> Gather<'a> {
         let sources: Vec<&dyn Array> =
             self.slices.iter().map(|slice| slice.columns[column].as_ref()).collect();
         let data_type = sources[0].data_type();
-        let Some(width) = data_type.primitive_width() else {
-            return cuts
-                .iter()
-                .map(|cut| interleave(&sources, &self.picks()[cut.clone()]))
-                .collect();
+        let in_cache = || -> Vec<Cut<'_>> {
+            let validity = self.validity(&sources);
+            let cut = |rows: &Range<usize>| {
+                let order = self.order.map(|order| &order[rows.clone()]);
+                let row = |at| order.map_or(rows.start + at, |order| order[at] as usize);
+                let valid = validity.as_ref().map(|valid| {
+                    BooleanBuffer::collect_bool(rows.len(), |at| valid.value(row(at)))
+                });
+                Cut { rows: rows.clone(), order, nulls: valid.map(NullBuffer::new) }
+            };
+            cuts.iter().map(cut).collect()
         };
-        buffer.load(&sources, self.slices, width);
-        let validity = self.validity(&sources);
-        let array = |cut: &Range<usize>| {
-            let order = self.order.map(|order| &order[cut.clone()]);
-            let nulls = validity.as_ref().map(|valid| {
-                let row = |at| order.map_or(cut.start + at, |order| order[at] as usize);
-                NullBuffer::new(BooleanBuffer::collect_bool(cut.len(), |at| valid.value(row(at))))
-            });
-            primitive_array(data_type, buffer.take(width, cut.clone(), order), nulls, cut.len())
+        match (data_type, data_type.primitive_width()) {
+            (DataType::Utf8View, _) => {
+                ViewSources::<StringViewType>::new(&sources).gather(self, &in_cache(), buffer)
+            }
+            (DataType::BinaryView, _) => {
+                ViewSources::<BinaryViewType>::new(&sources).gather(self, &in_cache(), buffer)
+            }
+            (_, Some(width)) => {
+                let bytes = sources
+                    .iter()
+                    .zip(self.slices)
+                    .map(|(source, slice)| value_bytes(*source, slice.rows.clone()));
+                buffer.load(&bytes.collect::<Vec<_>>());
+                let array = |cut: Cut<'_>| {
+                    primitive_array(
+                        data_type,
+                        buffer.take_buffer(width, &cut),
+                        cut.nulls,
+                        cut.rows.len(),
+                    )
+                };
+                in_cache().into_iter().map(array).collect()
+            }
+            (_, None) => {
+                cuts.iter().map(|cut| interleave(&sources, &self.picks()[cut.clone()])).collect()
+            }
+        }
+    }
+
+    /// The first of `rows` in the new order that fit in `room` bytes, and at least one. Their size is
+    /// taken from `room`, which is left at zero if some did not fit.
+    pub fn fitting(&self, rows: Range<usize>, room: &mut usize) -> Range<usize> {
+        let bytes = |columns: &[ArrayRef], rows: Range<usize>| -> usize {
+            columns.iter().map(|column| bytes_of(column, rows.clone())).sum()
         };
-        cuts.iter().map(array).collect()
+        let all_bytes: usize =
+            self.slices.iter().map(|slice| bytes(slice.columns, slice.rows.clone())).sum();
+        if all_bytes < *room {
+            *room -= all_bytes;
+            return rows;
+        }
+        // Rows that share a value each seem to have it to themselves, so their sizes are scaled down.
+        let size = |&(source, row): &Pick| bytes(self.slices[source].columns, row..row + 1);
+        let sizes: Vec<usize> = self.picks().iter().map(size).collect();
+        let sharing = (sizes.iter().sum::<usize>() / all_bytes.max(1)).max(1);
+        let mut end = rows.start;
+        while end < rows.end && *room > 0 {
+            *room = room.saturating_sub(sizes[end].div_ceil(sharing));
+            end += 1;
+        }
+        rows.start..end
     }
 
     fn source_rows(&self) -> usize {
@@ -120,8 +176,10 @@ impl<'a> Gather<'a> {
 /// dictionaries, at any depth, Arrow's result would keep whole source buffers alive.
 fn interleave(sources: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef, ArrowError> {
     match sources[0].data_type() {
-        DataType::Utf8View => views::interleave::<StringViewType>(sources, picks),
-        DataType::BinaryView => views::interleave::<BinaryViewType>(sources, picks),
+        DataType::Utf8View => ViewSources::<StringViewType>::new(sources)
+            .interleave(picks, picked_nulls(sources, picks)),
+        DataType::BinaryView => ViewSources::<BinaryViewType>::new(sources)
+            .interleave(picks, picked_nulls(sources, picks)),
         DataType::Dictionary(..) => dictionary::interleave(sources, picks),
         data_type if nested::shares_values(data_type) => nested::interleave(sources, picks),
         _ => compute::interleave(sources, picks),

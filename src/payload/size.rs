@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use arrow::array::{Array, AsArray, GenericByteViewArray};
+use arrow::array::{Array, AsArray, GenericByteViewArray, downcast_run_array};
 use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType};
 
 use super::nested::elements;
@@ -37,6 +37,24 @@ pub(crate) fn bytes_of(array: &dyn Array, rows: Range<usize>) -> usize {
             .filter_map(|row| elements(array, row))
             .map(|(child, rows)| 16 + bytes_of(child, rows))
             .sum(),
+        DataType::Union(..) => {
+            let union = array.as_union();
+            let value = |row| {
+                bytes_of(
+                    union.child(union.type_id(row)),
+                    union.value_offset(row)..union.value_offset(row) + 1,
+                )
+            };
+            rows.map(|row| 5 + value(row)).sum()
+        }
+        DataType::RunEndEncoded(..) => downcast_run_array!(
+            array => {
+                let runs = array.get_physical_index(rows.start)..array.get_physical_index(rows.end - 1) + 1;
+                // Out of order, every row may be a run of its own.
+                len * 8 + share(bytes_of(array.values(), runs.clone()), len, runs.len())
+            },
+            _ => 0
+        ),
         other => match (
             other.primitive_width(),
             elements(array, rows.start),
@@ -46,8 +64,7 @@ pub(crate) fn bytes_of(array: &dyn Array, rows: Range<usize>) -> usize {
             (_, Some((child, first)), Some((_, last))) => {
                 len * 4 + bytes_of(child, first.start..last.end)
             }
-            // Unions and runs. Out of order, a run may take a run end for each of its rows.
-            _ => len * 8 + share(array.get_buffer_memory_size(), len, array.len()),
+            _ => share(array.get_buffer_memory_size(), len, array.len()),
         },
     };
     values + array.nulls().map_or(0, |_| len.div_ceil(8))

@@ -3,42 +3,113 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ByteView, GenericByteViewArray, MAX_INLINE_VIEW_LEN};
-use arrow::buffer::Buffer;
+use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::ByteViewType;
 use arrow::error::ArrowError;
 use datafusion::common::HashMap;
 
-use super::{Pick, picked_nulls};
+use super::{ColumnBuffer, Cut, Gather, Pick};
+use crate::kernels::simd;
 
 /// Values this long on average are always looked up before they are copied: next to the copy, the
 /// look-up is cheap.
 const ALWAYS_SHARED_BYTES: usize = 128;
 
-pub(super) fn interleave<T: ByteViewType>(
-    sources: &[&dyn Array],
-    picks: &[Pick],
-) -> Result<ArrayRef, ArrowError> {
-    let arrays: Vec<&GenericByteViewArray<T>> =
-        sources.iter().map(|source| source.as_byte_view()).collect();
-    let source_views: Vec<&[u128]> = arrays.iter().map(|array| array.views().as_ref()).collect();
-    let mut views: Vec<u128> =
-        picks.iter().map(|&(source, row)| source_views[source][row]).collect();
-    let referenced = long_bytes(&views);
+/// How many views ahead of the one being copied the bytes are prefetched.
+const PREFETCH_VIEWS: usize = 16;
 
-    let mut bytes = Vec::new();
-    if referenced > 0 {
-        let buffers: Vec<&[Buffer]> = arrays.iter().map(|array| array.data_buffers()).collect();
-        let mut copied = may_share(&arrays, referenced / picks.len()).then(HashMap::new);
-        if copied.is_none() {
-            bytes.reserve_exact(referenced);
+/// The view arrays that rows come from, with their buffers numbered as one list.
+pub(super) struct ViewSources<'a, T: ByteViewType> {
+    arrays: Vec<&'a GenericByteViewArray<T>>,
+    buffers: Vec<&'a [u8]>,
+    /// The number of each array's first buffer.
+    firsts: Vec<u32>,
+}
+
+impl<'a, T: ByteViewType> ViewSources<'a, T> {
+    pub fn new(sources: &[&'a dyn Array]) -> Self {
+        let arrays: Vec<&GenericByteViewArray<T>> =
+            sources.iter().map(|source| source.as_byte_view()).collect();
+        let (mut buffers, mut firsts) = (Vec::new(), Vec::new());
+        for array in &arrays {
+            firsts.push(buffers.len() as u32);
+            buffers.extend(array.data_buffers().iter().map(Buffer::as_slice));
         }
-        for (view, &(source, _)) in
-            views.iter_mut().zip(picks).filter(|(view, _)| **view as u32 > MAX_INLINE_VIEW_LEN)
-        {
-            let old = ByteView::from(*view);
-            let value = &buffers[source][old.buffer_index as usize][old.offset as usize..]
-                [..old.length as usize];
-            let end = bytes.len();
+        Self { arrays, buffers, firsts }
+    }
+
+    pub fn interleave(
+        &self,
+        picks: &[Pick],
+        nulls: Option<NullBuffer>,
+    ) -> Result<ArrayRef, ArrowError> {
+        let view = |&(source, row): &Pick| {
+            renumbered(self.arrays[source].views()[row], self.firsts[source])
+        };
+        self.array(picks.iter().map(view).collect(), nulls)
+    }
+
+    /// One array for each of `cuts`, through `buffer`, in which views are just wide numbers.
+    pub fn gather(
+        &self,
+        gather: &Gather<'_>,
+        cuts: &[Cut<'_>],
+        buffer: &mut ColumnBuffer,
+    ) -> Result<Vec<ArrayRef>, ArrowError> {
+        let slices = || self.arrays.iter().zip(gather.slices);
+        let bytes: Vec<&[u8]> = slices()
+            .map(|(array, slice)| bytemuck::cast_slice(&array.views()[slice.rows.clone()]))
+            .collect();
+        let mut loaded: &mut [u128] = bytemuck::cast_slice_mut(buffer.load(&bytes));
+        for ((array, slice), &first) in slices().zip(&self.firsts) {
+            let (views, later) = loaded.split_at_mut(slice.rows.len());
+            if first > 0 && !array.data_buffers().is_empty() {
+                views.iter_mut().for_each(|view| *view = renumbered(*view, first));
+            }
+            loaded = later;
+        }
+        cuts.iter().map(|cut| self.array(buffer.take::<u128, 1>(cut), cut.nulls.clone())).collect()
+    }
+
+    /// An array of `views`, which were renumbered from those of the sources, with its own bytes.
+    fn array(
+        &self,
+        mut views: Vec<u128>,
+        nulls: Option<NullBuffer>,
+    ) -> Result<ArrayRef, ArrowError> {
+        let referenced = if self.buffers.is_empty() { 0 } else { long_bytes(&views) };
+        let buffers = if referenced == 0 {
+            Vec::new()
+        } else {
+            vec![self.copy_bytes(&mut views, referenced)?]
+        };
+        // SAFETY: each view comes from a valid array of this type. It is either inline and unchanged,
+        // or keeps its length and prefix and points at a copy of the same bytes in `buffers[0]`.
+        Ok(Arc::new(unsafe {
+            GenericByteViewArray::<T>::new_unchecked(views.into(), buffers, nulls)
+        }))
+    }
+
+    /// Copies what `views` refer to, `referenced` bytes in all, and points them at the copy.
+    fn copy_bytes(&self, views: &mut [u128], referenced: usize) -> Result<Buffer, ArrowError> {
+        let mut copied = self.may_share(referenced / views.len()).then(HashMap::new);
+        let mut bytes = Vec::with_capacity(if copied.is_some() { 0 } else { referenced });
+        // Without a branch for each view: long and short ones come in no order.
+        let (mut long, mut count) = (vec![0_u32; views.len()], 0);
+        for (position, &view) in (0..).zip(&*views) {
+            long[count] = position;
+            count += usize::from(view as u32 > MAX_INLINE_VIEW_LEN);
+        }
+        let value = |view: ByteView| {
+            &self.buffers[view.buffer_index as usize][view.offset as usize..]
+                [..view.length as usize]
+        };
+        for (step, &position) in long[..count].iter().enumerate() {
+            if let Some(&ahead) = long[..count].get(step + PREFETCH_VIEWS) {
+                simd::prefetch_ends(value(views[ahead as usize].into()));
+            }
+            let (view, end) = (ByteView::from(views[position as usize]), bytes.len());
+            let value = value(view);
             let offset = copied
                 .as_mut()
                 .map_or(end, |copied| *copied.entry((value.as_ptr(), value.len())).or_insert(end));
@@ -48,23 +119,30 @@ pub(super) fn interleave<T: ByteViewType>(
                 }
                 bytes.extend_from_slice(value);
             }
-            *view = old.with_buffer_index(0).with_offset(offset as u32).as_u128();
+            views[position as usize] =
+                view.with_buffer_index(0).with_offset(offset as u32).as_u128();
         }
         bytes.shrink_to_fit();
+        Ok(Buffer::from_vec(bytes))
     }
 
-    let buffers: Vec<Buffer> =
-        (!bytes.is_empty()).then(|| Buffer::from_vec(bytes)).into_iter().collect();
-    // SAFETY: each view comes from a valid array of this type. It is either inline and unchanged, or
-    // keeps its length and prefix and points at a copy of the same bytes in `buffers[0]`.
-    let array = unsafe {
-        GenericByteViewArray::<T>::new_unchecked(
-            views.into(),
-            buffers,
-            picked_nulls(sources, picks),
-        )
-    };
-    Ok(Arc::new(array))
+    /// Whether many views may point at the same bytes, as after a dictionary-encoded Parquet page.
+    /// Copying those once per row could multiply the data.
+    fn may_share(&self, referenced_per_row: usize) -> bool {
+        let rows: usize = self.arrays.iter().map(|array| array.len()).sum();
+        let stored: usize = self.buffers.iter().map(|buffer| buffer.len()).sum();
+        referenced_per_row >= ALWAYS_SHARED_BYTES || referenced_per_row * rows > 2 * stored
+    }
+}
+
+/// `view`, with `first` added to the number of its buffer if it has one.
+#[inline(always)]
+fn renumbered(view: u128, first: u32) -> u128 {
+    view + (u128::from(std::hint::select_unpredictable(
+        view as u32 > MAX_INLINE_VIEW_LEN,
+        first,
+        0,
+    )) << 64)
 }
 
 /// The bytes that `views` refer to outside themselves, counting shared ones each time.
@@ -78,15 +156,4 @@ pub(super) fn long_bytes(views: &[u128]) -> usize {
 
 pub(super) fn buffer_bytes<T: ByteViewType>(array: &GenericByteViewArray<T>) -> usize {
     array.data_buffers().iter().map(Buffer::len).sum()
-}
-
-/// Whether many views may point at the same bytes, as after a dictionary-encoded Parquet page.
-/// Copying those once per row could multiply the data.
-fn may_share<T: ByteViewType>(
-    arrays: &[&GenericByteViewArray<T>],
-    referenced_per_row: usize,
-) -> bool {
-    let rows: usize = arrays.iter().map(|array| array.len()).sum();
-    let stored: usize = arrays.iter().map(|array| buffer_bytes(array)).sum();
-    referenced_per_row >= ALWAYS_SHARED_BYTES || referenced_per_row * rows > 2 * stored
 }

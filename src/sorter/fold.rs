@@ -12,7 +12,7 @@ use crate::keys::{Slice, value_bytes};
 use crate::payload::{ColumnBuffer, Gather, bytes_of};
 
 /// A node's tables and a chunk's, which the next chunk may add.
-const TABLE_BYTES: usize = 24 << 10;
+const TABLE_BYTES: usize = 48 << 10;
 
 /// What keeping a column of a batch costs beyond its values. It matters for batches of one row.
 const ARRAY_BYTES: usize = 256;
@@ -107,6 +107,14 @@ struct Stage {
     words: Vec<u64>,
     batches: Vec<(Payload, usize)>,
     bytes: usize,
+}
+
+impl Stage {
+    fn clear(&mut self) {
+        self.words.clear();
+        self.batches.clear();
+        self.bytes = 0;
+    }
 }
 
 /// One partition's cached histogram, and the chunk that is filling.
@@ -219,6 +227,11 @@ impl Fold {
         }
 
         self.buffered_rows = self.buffered_rows.max(self.staged_rows());
+        for (stage, histogram) in self.stages.iter_mut().zip(&mut self.folded.sides) {
+            if stage.batches.len() == 1 && histogram.count(&stage.words) {
+                stage.clear();
+            }
+        }
         let mut folded = false;
         for side in 0..2 {
             let Stage { words, bytes, .. } = &self.stages[side];
@@ -249,9 +262,7 @@ impl Fold {
                 .collect();
             self.folded.fold(side, &stage.words, &slices, &mut self.buffers)?;
         }
-        stage.words.clear();
-        stage.batches.clear();
-        stage.bytes = 0;
+        stage.clear();
         Ok(())
     }
 

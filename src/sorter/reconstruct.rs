@@ -1,5 +1,6 @@
 //! Sorted batches out of the leaves of the merged histograms.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -7,10 +8,9 @@ use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use datafusion::common::Result;
 
 use super::{Folded, Payload, Rebatcher, Refold, Shape, Sides, payload_bytes};
-use crate::histogram::{Content, Leaf, Leaves};
-use crate::kernels::{Finisher, scratch};
+use crate::histogram::{Content, KeySorter, Leaf, Leaves};
 use crate::keys::{Orderer, Slice, Words};
-use crate::payload::{ColumnBuffer, Gather, bytes_of, primitive_array};
+use crate::payload::{ColumnBuffer, Gather, primitive_array};
 
 /// Rows that are ready to come out in order, leaf by leaf, on any thread.
 pub(crate) struct Sorted {
@@ -22,12 +22,16 @@ pub(crate) struct Sorted {
 }
 
 /// Consecutive output rows: one task's work.
-pub(crate) struct Job(Vec<Window>);
+pub(crate) struct Job(VecDeque<Window>);
 
 impl Job {
     /// The output rows before this job's.
     fn rank(&self) -> u64 {
-        self.0.first().map_or(0, |window| window.rank + window.rows.start as u64)
+        self.0.front().map_or(0, |window| window.rank + window.rows.start as u64)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn is_first(&self) -> bool {
@@ -35,7 +39,7 @@ impl Job {
     }
 }
 
-/// Some of the sorted rows of one leaf; usually all.
+/// The sorted rows of one leaf that are wanted and have not come out yet.
 struct Window {
     side: usize,
     leaf: Leaf<u64>,
@@ -49,7 +53,7 @@ struct Window {
 pub(crate) struct LeafBuffers {
     words: Words,
     sorted: Vec<u64>,
-    finisher: Finisher,
+    key_sorter: KeySorter<u64>,
     orderer: Orderer,
     column: ColumnBuffer,
 }
@@ -111,103 +115,74 @@ impl Sorted {
     }
 
     /// The first `limit` output rows, as jobs of about `job_rows`.
-    ///
-    /// Rows need not be equally wide. With `job_bytes`, each leaf is measured, and one that is far
-    /// larger is spread over several jobs.
-    pub fn jobs(
-        &self,
-        limit: u64,
-        job_rows: usize,
-        job_bytes: Option<usize>,
-    ) -> impl Iterator<Item = Job> + Send + use<> {
-        let (sides, leaf_rows) = (self.sides.clone(), self.leaf_rows);
-        let first_rows = sides[0].histogram().rows();
-        let uneven = self
-            .shape
-            .schema
-            .fields()
-            .iter()
-            .any(|field| field.data_type().primitive_width().is_none());
-        let job_bytes = job_bytes.filter(|_| uneven);
-        let pieces = [0, 1].map(|side| {
-            Arc::clone(&sides[side]).into_pieces(leaf_rows).map(move |leaf| (side, leaf))
-        });
-        let ranked = pieces
-            .into_iter()
-            .flatten()
-            .map(move |(side, leaf)| (side, leaf.rank + side as u64 * first_rows, leaf));
-        let windows = ranked.take_while(move |(_, rank, _)| *rank < limit).flat_map(
-            move |(side, rank, leaf)| {
-                let bytes = job_bytes.map_or(0, |_| {
-                    let slices = sides[side].slices(&leaf).into_iter();
-                    slices
-                        .flat_map(|(payload, rows)| {
-                            payload.iter().map(move |column| bytes_of(column, rows.clone()))
-                        })
-                        .sum()
-                });
-                let parts = job_bytes.map_or(1, |job_bytes| (bytes / job_bytes.max(1)).max(1));
-                let (rows, step) =
-                    (leaf.rows.min(limit - rank) as usize, (leaf.rows as usize).div_ceil(parts));
-                let window = move |start| Window {
+    pub fn jobs(&self, limit: u64, job_rows: usize) -> impl Iterator<Item = Job> + Send + use<> {
+        let first_rows = self.sides[0].histogram().rows();
+        let windows = [0, 1].map(|side| {
+            Arc::clone(&self.sides[side]).into_pieces(self.leaf_rows).map(move |leaf| {
+                let rank = leaf.rank + side as u64 * first_rows;
+                Window {
                     side,
-                    leaf: leaf.clone(),
-                    rows: start..rows.min(start + step),
+                    rows: 0..leaf.rows.min(limit.saturating_sub(rank)) as usize,
+                    leaf,
                     rank,
-                };
-                (0..rows).step_by(step).map(move |start| (window(start), bytes / parts))
-            },
-        );
-        let mut windows = windows.peekable();
+                }
+            })
+        });
+        let mut windows =
+            windows.into_iter().flatten().take_while(|window| !window.rows.is_empty()).peekable();
         std::iter::from_fn(move || {
-            let (first, mut bytes) = windows.next()?;
-            let (mut rows, mut job) = (first.rows.len(), vec![first]);
-            while let Some((window, _)) = windows.next_if(|(window, window_bytes)| {
-                (rows, bytes) = (rows + window.rows.len(), bytes + window_bytes);
-                rows <= job_rows && job_bytes.is_none_or(|job_bytes| bytes <= job_bytes)
-            }) {
-                job.push(window);
+            let mut job = VecDeque::from([windows.next()?]);
+            let mut rows = job[0].rows.len();
+            while let Some(window) = windows.next_if(|window| rows + window.rows.len() <= job_rows)
+            {
+                rows += window.rows.len();
+                job.push_back(window);
             }
             Some(Job(job))
         })
     }
 
-    /// The rows of `job`, cut wherever their rank in the whole output is a multiple of `batch_rows`.
+    /// Takes rows from the front of `job`: all of them, unless they are so much wider than the
+    /// average that they exceed `most_bytes`. They are cut wherever their rank in the whole output is
+    /// a multiple of `batch_rows`.
     pub fn reconstruct(
         &self,
-        job: &Job,
+        job: &mut Job,
         batch_rows: usize,
+        most_bytes: Option<usize>,
         buffers: &mut LeafBuffers,
     ) -> Result<Vec<RecordBatch>> {
-        let mut batches = Rebatcher::new(batch_rows, usize::MAX, job.rank());
-        for window in &job.0 {
-            for batch in self.reconstruct_window(window, batch_rows, buffers)? {
+        let mut batches = Rebatcher::new(
+            batch_rows,
+            most_bytes.map_or(usize::MAX, |bytes| bytes / 2),
+            job.rank(),
+        );
+        let mut room = most_bytes;
+        while let Some(window) = job.0.front_mut().filter(|_| room != Some(0)) {
+            for batch in self.reconstruct_window(window, batch_rows, &mut room, buffers)? {
                 batches.push(batch)?;
             }
+            job.0.pop_front_if(|window| window.rows.is_empty());
         }
         batches.flush()?;
         Ok(batches.take())
     }
 
+    /// Takes rows from the front of `window`, and their size from `room`.
     fn reconstruct_window(
         &self,
-        window: &Window,
+        window: &mut Window,
         batch_rows: usize,
+        room: &mut Option<usize>,
         buffers: &mut LeafBuffers,
     ) -> Result<Vec<RecordBatch>> {
-        let LeafBuffers { words, sorted, finisher, orderer, column } = buffers;
+        let LeafBuffers { words, sorted, key_sorter, orderer, column } = buffers;
         let (leaves, leaf) = (&self.sides[window.side], &window.leaf);
         let slices = || {
             leaves.slices(leaf).into_iter().map(|(columns, rows)| Slice { columns, rows }).collect()
         };
         let (slices, order, keys): (Vec<Slice<'_>>, _, &[u64]) = match self.shape.content {
-            Content::Keys => {
-                let keys = words.single();
-                leaves.read(leaf, keys);
-                let sorted = scratch(sorted, keys.len());
-                finisher.sort(keys, sorted, 0);
-                (Vec::new(), None, sorted)
-            }
+            Content::Keys => (Vec::new(), None, key_sorter.sort(leaves, leaf)),
             Content::KeyedRows => {
                 leaves.read(leaf, words.single());
                 words.rows = leaf.rows as usize;
@@ -227,12 +202,16 @@ impl Sorted {
         };
 
         let gather = Gather::new(&slices, order);
+        let rows = room
+            .as_mut()
+            .map_or(window.rows.clone(), |room| gather.fitting(window.rows.clone(), room));
+        window.rows.start = rows.end;
         let mut most_rows = batch_rows;
         loop {
-            let cuts = cuts(window, batch_rows, most_rows);
+            let cuts = cuts(rows.clone(), window.rank, batch_rows, most_rows);
             match self.batches(window.side, keys, &gather, &cuts, column) {
                 // Some column cannot address that many rows.
-                Err(_) if most_rows > 1 => most_rows = most_rows.min(window.rows.len()) / 2,
+                Err(_) if most_rows > 1 => most_rows = most_rows.min(rows.len()) / 2,
                 batches => return batches,
             }
         }
@@ -274,15 +253,20 @@ impl Sorted {
     }
 }
 
-/// The window's rows, cut at every output rank that is a multiple of `batch_rows`, and wherever else
-/// it takes to keep to `most_rows`.
-fn cuts(window: &Window, batch_rows: usize, most_rows: usize) -> Vec<Range<usize>> {
-    let (mut cuts, mut start) = (Vec::new(), window.rows.start);
-    while start < window.rows.end {
-        let room = batch_rows - ((window.rank + start as u64) % batch_rows as u64) as usize;
-        let len = room.min(most_rows.max(1)).min(window.rows.end - start);
-        cuts.push(start..start + len);
-        start += len;
+/// `rows` of a leaf that starts at output row `rank`, cut at every multiple of `batch_rows` in the
+/// output, and wherever else it takes to keep to `most_rows`.
+fn cuts(
+    mut rows: Range<usize>,
+    rank: u64,
+    batch_rows: usize,
+    most_rows: usize,
+) -> Vec<Range<usize>> {
+    let mut cuts = Vec::new();
+    while !rows.is_empty() {
+        let room = batch_rows - ((rank + rows.start as u64) % batch_rows as u64) as usize;
+        let end = rows.end.min(rows.start + room.min(most_rows.max(1)));
+        cuts.push(rows.start..end);
+        rows.start = end;
     }
     cuts
 }

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::compute::cast;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalExpr};
 
 use crate::histogram::Content;
-use crate::keys::{Codec, KeyColumn, SortKeys, key_type};
+use crate::keys::{Codec, KeyColumn, SortKeys, key_array, key_type};
 use crate::payload::bytes_of;
 
 #[derive(Debug)]
@@ -62,7 +61,7 @@ impl Shape {
         let mut columns = input.columns().to_vec();
         for expr in &self.computed {
             let values = expr.evaluate(input)?.into_array(input.num_rows())?;
-            columns.push(cast(&values, self.schema.field(columns.len()).data_type())?);
+            columns.push(key_array(&values)?);
         }
         self.batch(columns, input.num_rows())
     }
@@ -87,12 +86,17 @@ impl Shape {
         usize::from(!self.lead().0.options.nulls_first)
     }
 
+    /// Whether every row has the same size.
+    pub fn is_fixed_width(&self) -> bool {
+        self.schema.fields().iter().all(|field| field.data_type().primitive_width().is_some())
+    }
+
     /// The buffers that folding or finishing a row takes, beside the row itself.
     pub fn scratch_per_row(&self, row_bytes: usize) -> usize {
         let widths =
-            || self.schema.fields().iter().map(|field| field.data_type().primitive_width());
-        let column = widths().flatten().max().unwrap_or(0);
-        let picks = if widths().any(|width| width.is_none()) { 32 } else { 0 };
+            self.schema.fields().iter().filter_map(|field| field.data_type().primitive_width());
+        let (column, picks) =
+            (widths.max().unwrap_or(0), if self.is_fixed_width() { 0 } else { 32 });
         let words: usize = self.keys.codecs.iter().map(|codec| 8 * codec.words()).sum();
         // The bytes of trailing keys are at most the row's, in a buffer that grows by doubling.
         let tail =

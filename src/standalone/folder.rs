@@ -55,8 +55,13 @@ impl<W: Word> Folder<W> {
     pub fn insert<K: Copy>(&mut self, mut keys: &[K], encode: impl Fn(K) -> W + Copy) {
         while !keys.is_empty() {
             let chunk_rows = if self.deep { DEEP_CHUNK_ROWS } else { CHUNK_ROWS };
-            let (now, later) = keys.split_at(keys.len().min(chunk_rows - self.staged.len()));
+            let (now, later) =
+                keys.split_at(keys.len().min(chunk_rows - self.staged.len()).min(CHUNK_ROWS));
+            let start = self.staged.len();
             simd::map_append(now, &mut self.staged, encode);
+            if self.histogram.count(&self.staged[start..]) {
+                self.staged.truncate(start);
+            }
             keys = later;
             if self.staged.len() == chunk_rows {
                 self.flush();

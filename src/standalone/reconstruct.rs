@@ -7,24 +7,8 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::FractalKey;
-use crate::histogram::{LEAF_ROWS, Leaf, Leaves};
-use crate::kernels::{Finisher, Word, scratch, simd};
-
-#[derive(Default)]
-struct LeafSorter<W> {
-    words: Vec<W>,
-    sorted: Vec<W>,
-    finisher: Finisher,
-}
-
-impl<W: Word> LeafSorter<W> {
-    fn sort(&mut self, leaves: &Leaves<W, ()>, leaf: &Leaf<W>) -> &[W] {
-        leaves.read(leaf, &mut self.words);
-        let sorted = scratch(&mut self.sorted, self.words.len());
-        self.finisher.sort(&mut self.words, sorted, 0);
-        sorted
-    }
-}
+use crate::histogram::{KeySorter, LEAF_ROWS, Leaf, Leaves};
+use crate::kernels::simd;
 
 pub(super) fn sorted_vec<K: FractalKey>(leaves: &Leaves<K::Word, ()>) -> Vec<K> {
     let mut keys = vec![K::default(); leaves.histogram().rows() as usize];
@@ -35,7 +19,7 @@ pub(super) fn sorted_vec<K: FractalKey>(leaves: &Leaves<K::Word, ()>) -> Vec<K> 
         rest = after;
         jobs.push((leaf, out));
     }
-    jobs.into_par_iter().for_each_init(LeafSorter::default, |sorter, (leaf, out)| {
+    jobs.into_par_iter().for_each_init(KeySorter::default, |sorter, (leaf, out)| {
         simd::map_into(sorter.sort(leaves, &leaf), out, K::decode);
     });
     keys
@@ -47,13 +31,13 @@ pub(super) fn sorted_vec<K: FractalKey>(leaves: &Leaves<K::Word, ()>) -> Vec<K> 
 pub struct SortedChunks<K: FractalKey> {
     leaves: Arc<Leaves<K::Word, ()>>,
     pieces: Box<dyn Iterator<Item = Leaf<K::Word>> + Send + Sync>,
-    sorter: LeafSorter<K::Word>,
+    sorter: KeySorter<K::Word>,
 }
 
 impl<K: FractalKey> SortedChunks<K> {
     pub(super) fn new(leaves: Arc<Leaves<K::Word, ()>>) -> Self {
         let pieces = Box::new(Arc::clone(&leaves).into_pieces(LEAF_ROWS));
-        Self { leaves, pieces, sorter: LeafSorter::default() }
+        Self { leaves, pieces, sorter: KeySorter::default() }
     }
 }
 

@@ -1,0 +1,130 @@
+//! Bins for skewed keys: the leaves of a binary trie that is deep only where a sample crowds.
+//!
+//! The trie is kept as the sorted first keys of its leaves, and a key descends by binary search. A
+//! table skips most of the steps. It is indexed by the key's distance from the median, on a
+//! logarithmic scale, so it is fine near a hot key, within a cluster and along a heavy tail alike.
+
+use crate::kernels::{Word, simd};
+
+/// Cells of the table for each doubling of the distance, as a power of two.
+const CELL_BITS: u32 = 6;
+
+#[derive(Clone, Debug)]
+pub(super) struct Trie<W> {
+    /// The first key of each bin, from zero; then the highest key, for a search to run into.
+    lows: Vec<W>,
+    bins: usize,
+    median: W,
+    /// For each cell, a bin that is not after that of any of its keys.
+    firsts: Vec<u16>,
+    /// A key's bin is fewer than this many, a power of two, after its cell's first.
+    reach: usize,
+}
+
+impl<W: Word> Trie<W> {
+    /// Halves every interval that holds more than `per_bin` keys of `sample`, down to single keys.
+    pub fn new(mut sample: Vec<W>, per_bin: usize) -> Self {
+        sample.sort_unstable();
+        let mut lows = vec![W::ZERO];
+        split(&sample, per_bin, &mut lows);
+        lows.dedup();
+        let bins = lows.len();
+        assert!(bins <= 1 << 15, "bin numbers are 16 bits wide");
+
+        let median = sample.get(sample.len() / 2).copied().unwrap_or_default();
+        let (mut firsts, mut reach) = (Vec::with_capacity(2 * cells_per_side::<W>()), 1);
+        for bin in 0..bins {
+            let high = lows.get(bin + 1).map_or(W::MAX, |&next| next - W::ONE);
+            firsts.resize(usize::from(cell(high, median)) + 1, bin as u16);
+            reach = reach.max(bin - usize::from(firsts[usize::from(cell(lows[bin], median))]) + 1);
+        }
+        let reach = reach.next_power_of_two();
+        lows.resize((bins + reach).next_power_of_two(), W::MAX);
+        Self { lows, bins, median, firsts, reach }
+    }
+
+    pub fn bins(&self) -> usize {
+        self.bins
+    }
+
+    #[inline]
+    pub fn low(&self, bin: usize) -> W {
+        self.lows[bin]
+    }
+
+    #[inline]
+    pub fn high(&self, bin: usize) -> W {
+        if bin + 1 < self.bins { self.lows[bin + 1] - W::ONE } else { W::MAX }
+    }
+
+    pub fn classify(&self, keys: &[W], out: &mut [u16]) {
+        // Several keys descend together, so that their loads overlap.
+        const TOGETHER: usize = 8;
+        let median = self.median;
+        simd::map_into(keys, out, move |key| cell(key, median));
+        let (blocks, rest) = keys.as_chunks::<TOGETHER>();
+        let (out_blocks, out_rest) = out.as_chunks_mut::<TOGETHER>();
+        for (keys, cells) in blocks.iter().zip(out_blocks) {
+            *cells = self.descend(keys, cells);
+        }
+        for (&key, cell) in rest.iter().zip(out_rest) {
+            [*cell] = self.descend(&[key], &[*cell]);
+        }
+    }
+
+    #[inline(always)]
+    fn descend<const N: usize>(&self, keys: &[W; N], cells: &[u16; N]) -> [u16; N] {
+        // The mask changes no index; it spares the bounds checks.
+        let mask = self.lows.len() - 1;
+        let lows = &self.lows[..=mask];
+        let mut found = cells.map(|cell| usize::from(self.firsts[usize::from(cell)]));
+        let mut step = self.reach / 2;
+        while step > 0 {
+            for (found, &key) in found.iter_mut().zip(keys) {
+                let right = (*found + step) & mask;
+                *found = std::hint::select_unpredictable(lows[right] <= key, right, *found);
+            }
+            step /= 2;
+        }
+        found.map(|bin| bin.min(self.bins - 1) as u16)
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.lows.capacity() * size_of::<W>() + self.firsts.capacity() * size_of::<u16>()
+    }
+}
+
+const fn cells_per_side<W: Word>() -> usize {
+    ((W::BITS - CELL_BITS + 1) as usize) << CELL_BITS
+}
+
+/// The key's distance from `median` as a small floating-point number, which rises with the key.
+#[inline(always)]
+fn cell<W: Word>(key: W, median: W) -> u16 {
+    let distance = key.max(median) - key.min(median);
+    let exponent = (distance >> (CELL_BITS + 1)).bit_len();
+    let magnitude = (exponent << CELL_BITS) as u16 + (distance >> exponent).cast::<u16>();
+    let middle = cells_per_side::<W>() as u16;
+    if key < median { middle - magnitude } else { middle + magnitude }
+}
+
+/// Appends the bin edges within the smallest aligned interval around the sorted `sample`.
+fn split<W: Word>(sample: &[W], per_bin: usize, lows: &mut Vec<W>) {
+    if sample.len() <= per_bin {
+        return;
+    }
+    let (first, last) = (sample[0], sample[sample.len() - 1]);
+    let bits = (first ^ last).bit_len();
+    let (low, high) = (first & !W::mask(bits), first | W::mask(bits));
+    lows.push(low);
+    if bits > 0 {
+        let middle = low | W::ONE << (bits - 1);
+        let (left, right) = sample.split_at(sample.partition_point(|&key| key < middle));
+        split(left, per_bin, lows);
+        lows.push(middle);
+        split(right, per_bin, lows);
+    }
+    if high != W::MAX {
+        lows.push(high + W::ONE);
+    }
+}

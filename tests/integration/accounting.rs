@@ -1,0 +1,117 @@
+//! What the operator reserves, against what it allocates; and sizes past 32 bits.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray, UInt8Array};
+use arrow::datatypes::UInt8Type;
+use datafusion::physical_plan::execute_stream;
+use futures::TryStreamExt;
+
+use crate::allocator;
+use crate::patterns::Pattern;
+use crate::support::*;
+
+#[test]
+#[cfg(unix)]
+fn the_real_peak_is_close_to_the_reserved_one() {
+    assert_passes(own_process("accounting::count_allocations", ""));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "run by `the_real_peak_is_close_to_the_reserved_one`, with the allocator to itself"]
+async fn count_allocations() {
+    let rows = 600_000;
+    // In the second, a hundredth of the key range has nearly all the bytes.
+    let texts = |width: fn(i64) -> usize| -> ArrayRef {
+        Arc::new(StringViewArray::from_iter_values(
+            Pattern::Ids
+                .words::<i64>(rows, rows as u64)
+                .into_iter()
+                .map(|id| format!("{id:>0$}", width(id))),
+        ))
+    };
+    let columns = vec![
+        ("k", int64s(Pattern::Ids, rows)),
+        ("a", int64s(Pattern::AllEqual, rows)),
+        ("text", texts(|_| 30)),
+        ("uneven", texts(|id| if id < 6000 { 8000 } else { 1 })),
+    ];
+    let batch = numbered(columns);
+    let cases = [
+        (&[0][..], BY_K, None, None),
+        (&[0, 2, 4], BY_K, None, None),
+        (&[0, 2, 4], BY_K, None, Some(16 * MB)),
+        (&[0, 2, 4], BY_K, Some(100_000), None),
+        (&[1, 2], &[("a", ASC), ("text", ASC)], None, None),
+        (&[1, 2], &[("a", ASC), ("text", ASC)], None, Some(16 * MB)),
+        (&[0, 3], BY_K, None, Some(60 * MB)),
+    ];
+    for (columns, keys, fetch, limit) in cases {
+        let ctx = limit.map_or_else(unlimited, |limit| session(greedy(limit)));
+        let plan = fractal_sort(
+            source(&split(&batch.project(columns).unwrap(), 2, 8192)),
+            keys,
+            Form::Fused,
+            fetch,
+        );
+        allocator::start_counting();
+        execute_stream(Arc::clone(&plan), ctx.task_ctx())
+            .unwrap()
+            .try_for_each(|_| async { Ok(()) })
+            .await
+            .unwrap();
+        let (real, reserved) = (allocator::peak_bytes(), metric(&plan, "peak_mem_used"));
+        println!("{columns:?} {fetch:?} {limit:?}: {real} bytes allocated, {reserved} reserved");
+        assert!(real > MB && real <= reserved + reserved / 10 + 4_000_000);
+        assert!(limit.is_none_or(|limit| reserved <= limit && metric(&plan, "spill_count") > 0));
+    }
+}
+
+/// Sorts `2^32 + 2^20` rows of the key 5, among a few others: first alone, and then with one byte of
+/// payload that shows their order, under a limit.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "takes minutes in a release build, and 9 GB of disk"]
+async fn more_than_two_to_the_32_rows() {
+    const ROWS: usize = 1 << 16;
+    const BATCHES: usize = (1 << 16) + 16;
+    for with_payload in [false, true] {
+        let batch = |key: u8, rows: usize, mark: u8| {
+            let keys: ArrayRef = Arc::new(UInt8Array::from(vec![key; rows]));
+            let columns = [("k", keys), ("mark", Arc::new(UInt8Array::from(vec![mark; rows])))];
+            RecordBatch::try_from_iter(columns.into_iter().take(1 + usize::from(with_payload)))
+                .unwrap()
+        };
+        let (hot, first, last): (Vec<_>, _, _) =
+            ((0..251).map(|mark| batch(5, ROWS, mark)).collect(), batch(9, 3, 0), batch(1, 2, 0));
+        let input = Source::plan(first.schema(), 1, move |_, number| match number {
+            0 => Some(Ok(first.clone())),
+            1..=BATCHES => Some(Ok(hot[(number - 1) % 251].clone())),
+            _ => (number == BATCHES + 1).then(|| Ok(last.clone())),
+        });
+        let ctx = session(greedy(2048 * MB));
+        let mut output =
+            execute_stream(fractal_sort(input, BY_K, Form::Fused, None), ctx.task_ctx()).unwrap();
+        let (mut rank, hot_end) = (0, 2 + ROWS * BATCHES);
+        while let Some(batch) = output.try_next().await.unwrap() {
+            let keys = batch["k"].as_primitive::<UInt8Type>().values();
+            let marks = batch
+                .column_by_name("mark")
+                .map(|marks| marks.as_primitive::<UInt8Type>().values());
+            for (row, &key) in keys.iter().enumerate() {
+                let expected = if rank < 2 {
+                    (1, 0)
+                } else if rank < hot_end {
+                    (5, ((rank - 2) / ROWS % 251) as u8)
+                } else {
+                    (9, 0)
+                };
+                assert!(
+                    key == expected.0 && marks.is_none_or(|marks| marks[row] == expected.1),
+                    "row {rank}"
+                );
+                rank += 1;
+            }
+        }
+        assert_eq!(rank, hot_end + 3);
+    }
+}

@@ -1,0 +1,57 @@
+//! `lexsort_to_indices`, against Arrow's.
+
+use std::sync::Arc;
+
+use arrow::array::{Int8Array, UInt32Array};
+use arrow::compute::{self, SortColumn};
+use datafusion_fractal_sort::lexsort_to_indices;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+use crate::support::ALL_OPTIONS;
+use crate::support::arrays::*;
+
+#[test]
+fn gives_arrows_order_with_stable_ties() {
+    let rng = &mut SmallRng::seed_from_u64(1);
+    let types = [first_key_types(), later_key_types()].concat();
+    for first in &types {
+        for rows in [0, 1, 50, 2000] {
+            let later: Vec<_> =
+                (0..rng.random_range(0..3)).map(|_| types.choose(rng).unwrap()).collect();
+            let column = |data_type| SortColumn {
+                values: random(data_type, rows, rng),
+                options: ALL_OPTIONS.get(rng.random_range(0..5)).copied(),
+            };
+            let columns: Vec<_> = [first].into_iter().chain(later).map(column).collect();
+            let numbers = SortColumn {
+                values: Arc::new(UInt32Array::from_iter_values(0..rows as u32)),
+                options: None,
+            };
+            let stable =
+                compute::lexsort_to_indices(&[&columns[..], &[numbers]].concat(), None).unwrap();
+            for limit in [None, Some(0), Some(7), Some(rows / 2), Some(rows + 1)] {
+                let expected = stable.slice(0, limit.unwrap_or(rows).min(rows));
+                assert_eq!(
+                    lexsort_to_indices(&columns, limit).unwrap(),
+                    expected,
+                    "{first}, {rows} rows, {limit:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn gives_arrows_errors() {
+    let column =
+        |len| SortColumn { values: Arc::new(Int8Array::from(vec![1; len])), options: None };
+    for columns in [vec![], vec![column(2), column(3)]] {
+        let expected = compute::lexsort_to_indices(&columns, None).unwrap_err();
+        assert_eq!(
+            lexsort_to_indices(&columns, None).unwrap_err().to_string(),
+            expected.to_string()
+        );
+    }
+}

@@ -1,0 +1,21 @@
+//! Every integration test, in one binary: linking DataFusion is slow.
+
+mod accounting;
+#[path = "../../benches/common/allocator.rs"]
+mod allocator;
+#[cfg(feature = "distributed")]
+mod cluster;
+#[cfg(feature = "proto")]
+mod codec;
+mod differential;
+mod disk;
+mod kernel;
+mod limits;
+mod memory;
+mod order;
+#[path = "../../src/patterns.rs"]
+mod patterns;
+mod plans;
+mod runtime;
+mod support;
+mod types;

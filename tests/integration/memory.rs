@@ -1,0 +1,261 @@
+//! Memory limits: the same answer at every one that is large enough, and a clear error below.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use arrow::array::{ArrayRef, Int32Array, Int64Array, StringArray, StringViewArray, UInt32Array};
+use arrow::compute::take;
+use datafusion::common::{Result, resources_err};
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::{
+    GreedyMemoryPool, MemoryLimit, MemoryPool, MemoryReservation,
+};
+use datafusion::physical_plan::collect;
+
+use crate::patterns::Pattern;
+use crate::support::*;
+
+/// A greedy pool that notes its peak, can refuse one request, and can hide its limit.
+#[derive(Debug)]
+struct Watched {
+    inner: GreedyMemoryPool,
+    requests: AtomicUsize,
+    peak: AtomicUsize,
+    refused: usize,
+    tells_limit: bool,
+}
+
+impl Watched {
+    fn new(limit: usize, refused: usize, tells_limit: bool) -> Arc<Self> {
+        Arc::new(Self {
+            inner: GreedyMemoryPool::new(limit),
+            requests: 0.into(),
+            peak: 0.into(),
+            refused,
+            tells_limit,
+        })
+    }
+}
+
+impl fmt::Display for Watched {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.inner.fmt(f)
+    }
+}
+
+impl MemoryPool for Watched {
+    fn name(&self) -> &str {
+        "watched"
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, additional: usize) {
+        self.inner.grow(reservation, additional);
+        self.peak.fetch_max(self.reserved(), Ordering::Relaxed);
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, shrink: usize) {
+        self.inner.shrink(reservation, shrink);
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
+        if self.requests.fetch_add(1, Ordering::Relaxed) == self.refused {
+            return resources_err!("refused on purpose");
+        }
+        self.inner.try_grow(reservation, additional)?;
+        self.peak.fetch_max(self.reserved(), Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn reserved(&self) -> usize {
+        self.inner.reserved()
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        if self.tells_limit { self.inner.memory_limit() } else { MemoryLimit::Unknown }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn once_it_passes_it_passes_at_every_larger_limit() {
+    let input = split(&pairs(Pattern::Uniform, 40_000), 2, 8192);
+    for (pool, form) in
+        [(greedy as fn(usize) -> _, Form::Fused), (fair, Form::Fused), (fair, Form::OneForOne)]
+    {
+        let mut passed = false;
+        for limit in [10, 50, 600, 700, 850, 1000, 1300, 1700, 2200, 3000, 4000, 6000, 10_000] {
+            match try_check(&session(pool(limit * KB)), &input, BY_K, form, None).await {
+                Ok(_) => passed = true,
+                Err(error) if passed || limit >= 1000 => panic!("at {limit} KB: {error}"),
+                Err(error) => assert_exhausted(&error),
+            }
+            assert!(limit > 10 || !passed);
+        }
+    }
+}
+
+fn texts(pattern: Pattern, rows: usize, width: usize) -> ArrayRef {
+    Arc::new(StringArray::from_iter_values(
+        pattern.words::<u32>(rows, 1).iter().map(|number| format!("{number:>width$}")),
+    ))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn fifty_times_the_limit_stays_within_it() {
+    let rows = 100_000;
+    let input = split(
+        &numbered(vec![
+            ("k", int64s(Pattern::Uniform, rows)),
+            ("text", texts(Pattern::Sorted, rows, 510)),
+        ]),
+        1,
+        8192,
+    );
+    let pool = Watched::new(MB, usize::MAX, true);
+    let plan = check(&session(with_pool(pool.clone())), &input, BY_K, Form::Fused).await;
+    assert!(metric(&plan, "spilled_bytes") >= 50 * MB && metric(&plan, "spilled_rows") >= rows);
+    assert!(pool.peak.load(Ordering::Relaxed) <= MB, "{pool:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn skew_spills_like_anything_else() {
+    let rows = 100_000;
+    let mut cases: Vec<(ArrayRef, Keys<'_>)> = vec![(Arc::new(Int64Array::new_null(rows)), BY_K)];
+    cases.extend(
+        [Pattern::HotKey, Pattern::AllEqual, Pattern::Sorted, Pattern::ReversedTies, Pattern::Zipf]
+            .map(|pattern| (int64s(pattern, rows), BY_K)),
+    );
+    // A tie run far larger than memory, which only the text decides.
+    cases.push((Arc::new(Int32Array::from(vec![3; rows])), &[("k", ASC), ("text", DESC)]));
+    for (position, (key, keys)) in cases.into_iter().enumerate() {
+        let input =
+            split(&numbered(vec![("k", key), ("text", texts(Pattern::Zipf, rows, 12))]), 2, 8192);
+        assert!(
+            metric(
+                &check(&session(fair(MB)), &input, keys, FORMS[position % 2]).await,
+                "spill_count"
+            ) > 2
+        );
+    }
+    for pattern in [Pattern::Uniform, Pattern::HotKey, Pattern::DenseThenZipf] {
+        let keys_alone = split(&pairs(pattern, 2 * rows).project(&[0]).unwrap(), 2, 8192);
+        assert!(
+            metric(&check(&session(fair(MB)), &keys_alone, BY_K, Form::Fused).await, "spill_count")
+                > 0
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn any_one_request_may_be_refused() {
+    let input = split(&pairs(Pattern::Uniform, 50_000), 2, 4000);
+    for tells_limit in [true, false] {
+        // Each of the first requests, and then ever fewer.
+        for refused in (0..).map(|step| step + step * step / 16) {
+            let pool = Watched::new(900 * KB, refused, tells_limit);
+            match try_check(&session(with_pool(pool.clone())), &input, BY_K, Form::Fused, None)
+                .await
+            {
+                Ok(plan) if pool.requests.load(Ordering::Relaxed) <= refused => {
+                    assert!(metric(&plan, "spill_count") > 0);
+                    break;
+                }
+                Ok(_) => {}
+                Err(error) if tells_limit => panic!("request {refused}: {error}"),
+                Err(error) => assert_exhausted(&error),
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hundred_rows_need_next_to_nothing() {
+    let plan = check(
+        &session(greedy(100 * KB)),
+        &split(&pairs(Pattern::Uniform, 100), 2, 10),
+        BY_K,
+        Form::Fused,
+    )
+    .await;
+    assert_eq!(metric(&plan, "spill_count"), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn slices_are_not_charged_for_their_parent() {
+    let parent = numbered(vec![
+        ("k", int64s(Pattern::Uniform, 200_000)),
+        ("text", texts(Pattern::Ids, 200_000, 40)),
+    ]);
+    let plan = check(
+        &session(greedy(4 * MB)),
+        &split(&parent.slice(1000, 3000), 1, 100),
+        BY_K,
+        Form::Fused,
+    )
+    .await;
+    assert_eq!(metric(&plan, "spill_count"), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn views_neither_drag_their_buffers_nor_multiply_a_shared_string() {
+    let rows = 60_000;
+    let distinct =
+        arrow::compute::cast(&texts(Pattern::Ids, rows, 30), &arrow::datatypes::DataType::Utf8View)
+            .unwrap();
+    let shared = take(
+        &StringViewArray::from(vec!["s".repeat(1000)]),
+        &UInt32Array::from(vec![0; rows]),
+        None,
+    )
+    .unwrap();
+    for text in [distinct, shared] {
+        let input =
+            split(&numbered(vec![("k", int64s(Pattern::Uniform, rows)), ("text", text)]), 2, 8192);
+        let plan = check(&session(greedy(3 * MB)), &input, BY_K, Form::Fused).await;
+        let bytes_per_row = metric(&plan, "spilled_bytes") / metric(&plan, "spilled_rows");
+        assert!(bytes_per_row < 80, "{bytes_per_row}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn twenty_sorts_share_one_small_pool() {
+    let input = split(&pairs(Pattern::Uniform, 40_000), 2, 4000);
+    for runtime in [greedy(12 * MB), fair(12 * MB)] {
+        let ctx = session(runtime);
+        let plans: Vec<_> =
+            (0..20).map(|_| fractal_sort(source(&input), BY_K, Form::Fused, None)).collect();
+        let sorts: Vec<_> = plans
+            .iter()
+            .map(|plan| tokio::spawn(collect(Arc::clone(plan), ctx.task_ctx())))
+            .collect();
+        let outputs = futures::future::try_join_all(sorts)
+            .await
+            .unwrap()
+            .into_iter()
+            .map(Result::unwrap)
+            .collect::<Vec<_>>();
+        assert_sorted(&input.concat(), &outputs[0], BY_K, None);
+        assert!(outputs.iter().all(|output| *output == outputs[0]));
+        assert!(plans.iter().any(|plan| metric(plan, "spill_count") > 0));
+        assert_released(&ctx).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_a_disk_it_may_fill_the_pool_and_then_says_so() {
+    let ctx = session(greedy(3 * MB).with_disk_manager_builder(
+        DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled),
+    ));
+    check(&ctx, &split(&pairs(Pattern::Uniform, 100_000), 1, 8192), BY_K, Form::Fused).await;
+    let error = try_check(
+        &ctx,
+        &split(&pairs(Pattern::Uniform, 300_000), 2, 8192),
+        BY_K,
+        Form::Fused,
+        None,
+    )
+    .await
+    .unwrap_err();
+    assert_exhausted(&error);
+    assert!(error.to_string().contains("disk manager"), "{error}");
+}
