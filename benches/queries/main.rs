@@ -33,6 +33,9 @@ struct Arguments {
     /// Timed runs; the best counts
     #[arg(long, default_value_t = 3, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..))]
     runs: usize,
+    /// The runtime's threads, and the partitions of each table and query
+    #[arg(long, default_value_t = 2, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..))]
+    threads: usize,
     /// With the suite `workloads`: draw the speed-ups to this SVG file
     #[arg(long)]
     chart: Option<PathBuf>,
@@ -75,7 +78,7 @@ impl Arguments {
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
     let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(measure::THREADS).build()?;
+        tokio::runtime::Builder::new_multi_thread().worker_threads(arguments.threads).build()?;
     runtime.block_on(async {
         match arguments.suite {
             Suite::Workloads => suites::workloads(&arguments).await,

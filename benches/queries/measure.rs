@@ -1,4 +1,4 @@
-//! The method: two partitions in memory, two threads, stock and fractal taking turns, the best of some
+//! The method: tables in memory, a partition to a thread, stock and fractal taking turns, the best of some
 //! runs, and the answer checked.
 
 use std::sync::Arc;
@@ -13,20 +13,19 @@ use crate::answer::{Answer, seconds};
 use crate::workloads::Tables;
 use crate::{allocator, tpch};
 
-pub const THREADS: usize = 2;
-
 /// A stock session over `tables`, which prefers merge joins.
 pub fn session(tables: &Tables, pool_megabytes: Option<usize>) -> Result<SessionContext> {
+    let threads = tokio::runtime::Handle::current().metrics().num_workers();
     let mut runtime = RuntimeEnvBuilder::new();
     if let Some(megabytes) = pool_megabytes {
         runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(megabytes * 1_000_000)));
     }
     let config = SessionConfig::new()
-        .with_target_partitions(THREADS)
+        .with_target_partitions(threads)
         .set_bool("datafusion.optimizer.prefer_hash_join", false);
     let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?);
     for (name, batches) in tables {
-        ctx.register_table(*name, tpch::table(batches, THREADS)?)?;
+        ctx.register_table(*name, tpch::table(batches, threads)?)?;
     }
     Ok(ctx)
 }

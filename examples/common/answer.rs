@@ -1,6 +1,6 @@
 //! Running a query for its time, or for a digest of its answer.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -78,7 +78,8 @@ impl Digest {
         let single = plan.output_partitioning().partition_count() == 1;
         let keys: Vec<_> =
             plan.output_ordering().filter(|_| single).into_iter().flatten().cloned().collect();
-        let (mut rows, mut keys_in_order) = (0, DefaultHasher::new());
+        let (mut rows, mut keys_in_order) =
+            (0, foldhash::quality::FixedState::default().build_hasher());
         let (mut last_key, mut groups, mut group, mut settled) = (None, 0, 0_u64, 0_u64);
         let mut batches = execute_stream(Arc::clone(plan), ctx.task_ctx())?;
         while let Some(batch) = batches.try_next().await? {
@@ -117,10 +118,6 @@ fn hashes(columns: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
     let converter = RowConverter::new(
         columns.iter().map(|column| SortField::new(column.data_type().clone())).collect(),
     )?;
-    let hash = |row: datafusion::arrow::row::Row<'_>| {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(row.data());
-        hasher.finish()
-    };
-    Ok(converter.convert_columns(&columns)?.iter().map(hash).collect())
+    let hasher = foldhash::quality::FixedState::default();
+    Ok(converter.convert_columns(&columns)?.iter().map(|row| hasher.hash_one(row.data())).collect())
 }

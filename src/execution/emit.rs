@@ -14,6 +14,9 @@ use super::{Batches, Budget, Sort, SortMetrics, all, flatten, joined};
 use crate::histogram::LEAF_ROWS;
 use crate::sorter::{Folded, Job, LeafBuffers, Refold, Sorted};
 
+/// What the buffers of a leaf may take of L2. Below half of [`LEAF_ROWS`], its slices get too short.
+const LEAF_CACHE_BYTES: usize = 512 << 10;
+
 /// Leaves of very wide rows have fewer rows, so as not to exceed this.
 const MAX_LEAF_BYTES: usize = 16 << 20;
 
@@ -88,7 +91,9 @@ impl Sort {
             (usize::try_from(folded.rows()).unwrap_or(usize::MAX), folded.bytes_per_row());
         let mut held = other_bytes + folded.heap_bytes();
         let mut fits = |bytes| budget.try_cover(bytes, other_bytes);
-        let mut leaf_rows = LEAF_ROWS.min(MAX_LEAF_BYTES / row_bytes).min(rows).max(1);
+        let in_cache =
+            (LEAF_CACHE_BYTES / self.shape.scratch_per_row(0)).clamp(LEAF_ROWS / 2, LEAF_ROWS);
+        let mut leaf_rows = in_cache.min(MAX_LEAF_BYTES / row_bytes).min(rows).max(1);
         while leaf_rows > 1
             && self.task_bytes(leaf_rows, row_bytes) > 2 * MIN_CHUNK_BYTES
             && !fits(held + self.task_bytes(leaf_rows, row_bytes))

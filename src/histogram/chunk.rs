@@ -9,7 +9,7 @@
 use std::ops::Range;
 
 use super::layout::Layout;
-use crate::kernels::{Scan, Word, scratch, simd};
+use crate::kernels::{Scan, Word, count, scatter, scratch, simd};
 
 /// The low bits of each key, in the narrowest word that tells the keys of one bin apart.
 enum Entries {
@@ -175,9 +175,7 @@ fn restore<W: Word, E: Word>(base: W, entry: E) -> W {
 
 fn count_starts(bins: &[u16], bin_count: usize) -> Vec<u32> {
     let mut starts = vec![0_u32; bin_count + 1];
-    for &bin in bins {
-        starts[usize::from(bin)] += 1;
-    }
+    count(bins, &mut starts);
     let mut total = 0;
     for start in &mut starts {
         total += std::mem::replace(start, total);
@@ -204,9 +202,8 @@ struct Scatter<'a, W> {
 impl<W: Word> Scatter<'_, W> {
     fn order_only(self) -> Entries {
         if !self.order.is_empty() {
-            for (row, &bin) in self.bins.iter().enumerate() {
-                self.order[claim(self.places, bin)] = row as u32;
-            }
+            let order = self.order;
+            scatter(self.bins, self.bins, self.places, |row, _, at| order[at] = row as u32);
         }
         Entries::Implied
     }
@@ -220,25 +217,15 @@ impl<W: Word> Scatter<'_, W> {
         // Filling in sequence draws the fresh memory into cache far faster than scattered writes
         // would. Zeros might be left to the allocator, which would touch nothing.
         entries.resize(self.keys.len(), E::MAX);
-        let rows = self.keys.iter().zip(self.bins);
-        if self.order.is_empty() {
-            for (&key, &bin) in rows {
-                entries[claim(self.places, bin)] = key.cast();
-            }
+        let (out, order) = (entries.as_mut_slice(), self.order);
+        if order.is_empty() {
+            scatter(self.keys, self.bins, self.places, |_, key, at| out[at] = key.cast());
         } else {
-            for (row, (&key, &bin)) in rows.enumerate() {
-                let at = claim(self.places, bin);
-                entries[at] = key.cast();
-                self.order[at] = row as u32;
-            }
+            let order = &mut order[..out.len()];
+            scatter(self.keys, self.bins, self.places, |row, key, at| {
+                (out[at], order[at]) = (key.cast(), row as u32)
+            });
         }
         entries
     }
-}
-
-#[inline(always)]
-fn claim(places: &mut [u32], bin: u16) -> usize {
-    let place = &mut places[usize::from(bin)];
-    *place += 1;
-    (*place - 1) as usize
 }

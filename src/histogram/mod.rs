@@ -41,7 +41,7 @@ const NODE_BINS: usize = 1024;
 
 /// While the range drifts, a node sees a chunk or two, which need few bins. It is retired after
 /// `DRIFT_CHUNKS`, in case the drift has stopped.
-const DRIFT_BINS: usize = 64;
+const DRIFT_BINS: usize = 256;
 const DRIFT_CHUNKS: usize = 4;
 
 /// The widest range that counters hold: beyond it they leave the cache, and entries are faster.

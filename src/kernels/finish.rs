@@ -2,11 +2,12 @@
 //!
 //! One counting pass on the highest bits that vary, with about one 16-bit counter per word, leaves
 //! nearly every word in place. A bin that is still crowded is counted again on its own range, and
-//! an insertion sweep settles the few neighbours that share a bin.
+//! the few neighbours that share a bin are exchanged.
 
 use std::ops::Range;
 
-use super::{Scan, Word};
+use super::exchange::{insertion_sort, settle};
+use super::{Scan, Word, count, scatter, scratch, simd};
 
 /// Up to this many words are left to insertion. A power of two less one, so that a mask finds the
 /// counters above it.
@@ -26,6 +27,8 @@ const MAX_WIDE_BITS: u32 = 10;
 pub(crate) struct Finisher {
     /// Four 16-bit counters to an element.
     counters: Vec<u64>,
+    /// Each word's counter.
+    slots: Vec<u16>,
 }
 
 /// Maps a word to its bin.
@@ -62,7 +65,7 @@ impl Finisher {
         assert_eq!(words.len(), out.len());
         if words.len() <= MAX_INSERTED {
             out.copy_from_slice(words);
-            insertion_sweep(out);
+            insertion_sort(out, 0..out.len());
             return true;
         }
         let scan = Scan::of(words);
@@ -75,11 +78,12 @@ impl Finisher {
         }
         let dense = words.len() <= MAX_DENSE;
         let bits = match dense {
-            true => (words.len() + words.len() / 2).ilog2().min(15) + 1,
+            true => words.len().ilog2().min(15) + 1,
             false => ((words.len() / WIDE_BIN_WORDS).ilog2() + 1).min(MAX_WIDE_BITS),
         };
         let digit = Digit::new(&scan, settled_bits, bits);
-        let unsorted = simd_pass(self, words, out, digit, dense);
+        let unsorted =
+            if dense { self.dense_pass(words, out, digit) } else { wide_pass(words, out, digit) };
         if digit.decisive {
             return true;
         }
@@ -88,13 +92,12 @@ impl Finisher {
             out[bin.clone()].copy_from_slice(&words[bin]);
         }
         if dense {
-            insertion_sweep(out);
+            settle(out);
         }
         true
     }
 
     /// Groups `words` by bin with 16-bit counters, and returns the crowded bins.
-    #[inline(always)]
     fn dense_pass<W: Word>(
         &mut self,
         words: &[W],
@@ -105,12 +108,10 @@ impl Finisher {
         self.counters.clear();
         self.counters.resize(digit.bins.div_ceil(4), 0);
         // Lane `i` of an element is its `i`th lowest 16 bits, whatever the byte order.
-        let slot = |word: W| digit.bin(word) ^ if cfg!(target_endian = "big") { 3 } else { 0 };
-
-        let counters: &mut [u16] = bytemuck::cast_slice_mut(&mut self.counters);
-        for &word in words {
-            counters[slot(word)] += 1;
-        }
+        let swap = if cfg!(target_endian = "big") { 3 } else { 0 };
+        let slots = scratch(&mut self.slots, words.len());
+        simd::map_into(words, slots, move |word| digit.bin(word) as u16 ^ swap);
+        count::<u16>(slots, bytemuck::cast_slice_mut(&mut self.counters));
 
         let mut crowded = Vec::new();
         let mut total = 0;
@@ -126,33 +127,9 @@ impl Finisher {
         }
 
         let places: &mut [u16] = bytemuck::cast_slice_mut(&mut self.counters);
-        for &word in words {
-            let place = &mut places[slot(word)];
-            let at = *place;
-            *place = at + 1;
-            out[usize::from(at)] = word;
-        }
+        scatter(words, slots, places, |_, word, at| out[at] = word);
         crowded
     }
-}
-
-fn simd_pass<W: Word>(
-    finisher: &mut Finisher,
-    words: &[W],
-    out: &mut [W],
-    digit: Digit<W>,
-    dense: bool,
-) -> Vec<Range<usize>> {
-    super::simd::run(
-        #[inline(always)]
-        || {
-            if dense {
-                finisher.dense_pass(words, out, digit)
-            } else {
-                wide_pass(words, out, digit)
-            }
-        },
-    )
 }
 
 #[cold]
@@ -166,56 +143,29 @@ fn note_crowded(starts: u64, counts: u64, crowded: &mut Vec<Range<usize>>) {
 }
 
 /// Groups `words` by bin with full-width counters, and returns every bin.
-#[inline(always)]
 fn wide_pass<W: Word>(words: &[W], out: &mut [W], digit: Digit<W>) -> Vec<Range<usize>> {
-    let mut bins = vec![0..0; digit.bins];
-    for &word in words {
-        bins[digit.bin(word)].end += 1;
-    }
-    let mut total = 0;
-    for bin in &mut bins {
-        let count = bin.end;
-        *bin = total..total;
-        total += count;
-    }
-    for &word in words {
-        let bin = &mut bins[digit.bin(word)];
-        let at = bin.end;
-        bin.end = at + 1;
-        out[at] = word;
-    }
-    bins
-}
-
-/// Insertion sort for words that are nearly in place. The three largest so far stay in registers,
-/// so only a word that moves further than that costs a mispredicted branch.
-fn insertion_sweep<W: Word>(words: &mut [W]) {
-    let (mut third, mut second, mut largest) = (W::ZERO, W::ZERO, W::ZERO);
-    let head = words.len().min(3);
-    for &word in &words[..head] {
-        (third, second, largest) =
-            (second.min(word).max(third), largest.min(word).max(second), largest.max(word));
-    }
-    let mut settled = W::ZERO;
-    for next in head..words.len() {
-        let word = words[next];
-        let smallest = third.min(word);
-        third = second.min(word).max(third);
-        second = largest.min(word).max(second);
-        largest = largest.max(word);
-        let mut at = next - 3;
-        if smallest < settled {
-            while at > 0 && words[at - 1] > smallest {
-                words[at] = words[at - 1];
-                at -= 1;
-            }
-        } else {
-            settled = smallest;
+    // Finding the bins twice is cheaper than keeping them for so long a slice.
+    let for_each_block = |visit: &mut dyn FnMut(&[W], &[u16])| {
+        let mut bins = [0; 2048];
+        for block in words.chunks(bins.len()) {
+            let bins = &mut bins[..block.len()];
+            simd::map_into(block, bins, move |word| digit.bin(word) as u16);
+            visit(block, bins);
         }
-        words[at] = smallest;
-    }
-    let tail = words.len() - head;
-    words[tail..].copy_from_slice(&[third, second, largest][3 - head..]);
+    };
+    let mut places = vec![0_u64; digit.bins];
+    for_each_block(&mut |_, bins| count(bins, &mut places));
+    let mut end = 0;
+    let bin = |place: &mut u64| {
+        let start = end;
+        end += std::mem::replace(place, start as u64) as usize;
+        start..end
+    };
+    let bins = places.iter_mut().map(bin).collect();
+    for_each_block(&mut |block, bins| {
+        scatter(block, bins, &mut places, |_, word, at| out[at] = word)
+    });
+    bins
 }
 
 #[cfg(test)]

@@ -1,10 +1,13 @@
 //! Loops over plain words: what the histogram and the key sort spend their time in.
 
+mod counting;
+mod exchange;
 mod finish;
 mod scan;
 pub(crate) mod simd;
 mod word;
 
+pub(crate) use counting::{count, scatter};
 pub(crate) use finish::Finisher;
 pub(crate) use scan::Scan;
 pub use word::Word;

@@ -24,6 +24,7 @@ pub(crate) struct Orderer {
     packed: Vec<u64>,
     sorted: Vec<u64>,
     order: Vec<u32>,
+    rows: usize,
 }
 
 /// Rows that tie on every word before `depth`, as positions in the order.
@@ -36,20 +37,35 @@ impl Orderer {
     /// The rows of `words` in ascending order, equal ones as they came; `None` if no row moves.
     pub fn order(&mut self, words: &Words) -> Option<&[u32]> {
         assert!(u32::try_from(words.rows).is_ok(), "row numbers are 32 bits wide");
-        self.order.clear();
-        self.order.reserve_exact(words.rows);
-        self.order.extend(0..words.rows as u32);
+        self.rows = words.rows;
+        scratch(&mut self.order, words.rows);
         let mut moved = false;
         let mut pending = vec![Ties { positions: 0..words.rows, depth: 0 }];
         while let Some(ties) = pending.pop() {
             moved |= self.sort_ties(words, ties, &mut pending);
         }
-        moved.then_some(&self.order)
+        if !moved {
+            self.order[..self.rows].iter_mut().zip(0..).for_each(|(row, number)| *row = number);
+        }
+        moved.then(|| self.last_order())
+    }
+
+    /// As [`Self::order`] for keys of a single word, which come back sorted as well.
+    #[cfg(feature = "datafusion")]
+    pub fn order_with_keys<'a>(&'a mut self, words: &'a Words) -> (Option<&'a [u32]>, &'a [u64]) {
+        let keys = &words.fixed[0];
+        if self.order(words).is_none() {
+            return (None, keys);
+        }
+        // Into a buffer that is in cache already.
+        let (order, sorted) = (&self.order[..self.rows], &mut self.packed[..self.rows]);
+        sorted.iter_mut().zip(order).for_each(|(key, &row)| *key = keys[row as usize]);
+        (Some(order), sorted)
     }
 
     /// The last order found, also if no row moved.
     pub fn last_order(&self) -> &[u32] {
-        &self.order
+        &self.order[..self.rows]
     }
 
     /// Sorts by one packed word, and adds what still ties to `pending`. False if nothing moved.
@@ -59,6 +75,10 @@ impl Orderer {
             return false;
         }
         let row_bits = (len as u64 - 1).bit_len();
+        if len == words.rows && words.has_tail() {
+            // Only the words of a tail are looked up through the order before there is one.
+            self.order.iter_mut().zip(0..).for_each(|(row, number)| *row = number);
+        }
         let Packed { any, next_depth } = self.pack(words, &ties, row_bits);
         if !any {
             return false;

@@ -168,6 +168,10 @@ impl Words {
         &mut self.fixed[0]
     }
 
+    pub(super) fn has_tail(&self) -> bool {
+        self.tail.is_some()
+    }
+
     /// Replaces `out` with word `depth` of each of `rows`; false if no key is that long.
     pub(super) fn gather(&self, depth: usize, rows: &[u32], out: &mut Vec<u64>) -> bool {
         out.clear();

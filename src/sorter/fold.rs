@@ -14,6 +14,9 @@ use crate::payload::{ColumnBuffer, Gather, bytes_of};
 /// A node's tables and a chunk's, which the next chunk may add.
 const TABLE_BYTES: usize = 48 << 10;
 
+/// A handful of rows is not made to wait, or to fail, for the sake of those tables.
+const TABLE_BYTES_PER_ROW: usize = 48;
+
 /// What keeping a column of a batch costs beyond its values. It matters for batches of one row.
 const ARRAY_BYTES: usize = 256;
 
@@ -166,7 +169,7 @@ impl Fold {
         self.folded.heap_bytes()
             + staged_twice
             + staged_rows * self.shape.scratch_per_row(0)
-            + TABLE_BYTES
+            + TABLE_BYTES.min(staged_rows * TABLE_BYTES_PER_ROW)
     }
 
     /// From now on, drops the rows that sort after the one row of `last`.

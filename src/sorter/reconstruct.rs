@@ -52,7 +52,6 @@ struct Window {
 #[derive(Default)]
 pub(crate) struct LeafBuffers {
     words: Words,
-    sorted: Vec<u64>,
     key_sorter: KeySorter<u64>,
     orderer: Orderer,
     column: ColumnBuffer,
@@ -176,7 +175,7 @@ impl Sorted {
         room: &mut Option<usize>,
         buffers: &mut LeafBuffers,
     ) -> Result<Vec<RecordBatch>> {
-        let LeafBuffers { words, sorted, key_sorter, orderer, column } = buffers;
+        let LeafBuffers { words, key_sorter, orderer, column } = buffers;
         let (leaves, leaf) = (&self.sides[window.side], &window.leaf);
         let slices = || {
             leaves.slices(leaf).into_iter().map(|(columns, rows)| Slice { columns, rows }).collect()
@@ -186,13 +185,8 @@ impl Sorted {
             Content::KeyedRows => {
                 leaves.read(leaf, words.single());
                 words.rows = leaf.rows as usize;
-                let (order, keys) = (orderer.order(words), &words.fixed[0]);
-                if let Some(order) = order {
-                    sorted.clear();
-                    sorted.reserve_exact(order.len());
-                    sorted.extend(order.iter().map(|&row| keys[row as usize]));
-                }
-                (slices(), order, if order.is_some() { sorted } else { keys })
+                let (order, keys) = orderer.order_with_keys(words);
+                (slices(), order, keys)
             }
             Content::Rows => {
                 let slices: Vec<_> = slices();

@@ -157,7 +157,16 @@ impl<K: FractalKey> FractalHistogram<K> {
 
     /// The keys in ascending order, reconstructed across rayon's threads.
     pub fn to_sorted_vec(&self) -> Vec<K> {
-        reconstruct::sorted_vec(self.leaves())
+        let mut keys = vec![K::default(); self.len() as usize];
+        reconstruct::write_sorted(self.leaves(), &mut keys);
+        keys
+    }
+
+    /// As [`Self::to_sorted_vec`], but replaces the contents of `keys` and reuses its memory, such as
+    /// that of the input. Touching fresh memory is a large part of so fast a sort.
+    pub fn write_sorted(&self, keys: &mut Vec<K>) {
+        keys.resize(self.len() as usize, K::default());
+        reconstruct::write_sorted(self.leaves(), keys);
     }
 
     fn leaves(&self) -> &Arc<Leaves<K::Word, ()>> {

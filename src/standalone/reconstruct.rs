@@ -10,9 +10,8 @@ use super::FractalKey;
 use crate::histogram::{KeySorter, LEAF_ROWS, Leaf, Leaves};
 use crate::kernels::simd;
 
-pub(super) fn sorted_vec<K: FractalKey>(leaves: &Leaves<K::Word, ()>) -> Vec<K> {
-    let mut keys = vec![K::default(); leaves.histogram().rows() as usize];
-    let mut rest = keys.as_mut_slice();
+/// `rest` must be as long as the histogram.
+pub(super) fn write_sorted<K: FractalKey>(leaves: &Leaves<K::Word, ()>, mut rest: &mut [K]) {
     let mut jobs = Vec::new();
     for leaf in leaves.leaves().iter().flat_map(|leaf| leaf.pieces(LEAF_ROWS)) {
         let (out, after) = rest.split_at_mut(leaf.rows as usize);
@@ -22,7 +21,6 @@ pub(super) fn sorted_vec<K: FractalKey>(leaves: &Leaves<K::Word, ()>) -> Vec<K> 
     jobs.into_par_iter().for_each_init(KeySorter::default, |sorter, (leaf, out)| {
         simd::map_into(sorter.sort(leaves, &leaf), out, K::decode);
     });
-    keys
 }
 
 /// The keys of a histogram in ascending order, some tens of thousands at a time.

@@ -11,6 +11,9 @@ fn assert_holds<K: FractalKey + Debug>(histogram: &FractalHistogram<K>, keys: &[
     sorted.sort_unstable();
     assert_eq!(histogram.len(), sorted.len() as u64, "{context}");
     assert!(histogram.to_sorted_vec() == sorted, "{context}");
+    let mut reused = vec![K::default(); 1000];
+    histogram.write_sorted(&mut reused);
+    assert!(reused == sorted, "{context}");
     assert!(histogram.sorted_chunks().collect::<Vec<_>>().concat() == sorted, "{context}");
     assert_eq!(histogram.select(sorted.len() as u64), None, "{context}");
     let ranks = (0..sorted.len()).step_by(sorted.len() / 5 + 1).chain(sorted.len().checked_sub(1));

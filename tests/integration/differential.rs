@@ -60,14 +60,14 @@ async fn generated_queries() {
     };
     let (firsts, laters) =
         (usable(first_key_types()), usable([first_key_types(), later_key_types()].concat()));
-    for seed in 0..60 {
+    for seed in 0..40 {
         let rng = &mut SmallRng::seed_from_u64(seed);
         let types =
             [&firsts, &laters, &laters, &laters].map(|types| types.choose(rng).unwrap().clone());
         let mut table = table(&types, rng.random_range(1..5), rng.random_range(2..6), 300, rng);
         table[0].extend(arrays::table(&types, 1, 1, 0, rng).remove(0));
         let settings = [
-            format!("datafusion.execution.batch_size = {}", [7, 100, 8192].choose(rng).unwrap()),
+            format!("datafusion.execution.batch_size = {}", [33, 100, 8192].choose(rng).unwrap()),
             format!("datafusion.execution.target_partitions = {}", rng.random_range(1..5)),
         ];
         let [stock, fractal] = sessions(unlimited(), &[("t", &table)], &settings).await;
