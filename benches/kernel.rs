@@ -1,6 +1,7 @@
 //! `lexsort_to_indices` beside Arrow's, on a million rows and one thread.
 
 #[path = "../src/patterns.rs"]
+#[expect(dead_code, reason = "only some patterns are measured here")]
 mod patterns;
 
 use std::hint::black_box;

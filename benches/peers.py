@@ -21,10 +21,22 @@ ENVIRONMENT = ROOT / "target" / "peers"
 THREADS = 2
 RUNS = 3
 # The in-memory workloads that do nothing but sort.
-WORKLOADS = (
-    "u16 u32 i64 ids zipf sorted pair nulls_desc events two_keys big_limit "
-    "lineitem_3 lineitem_all int_then_text"
-).split()
+WORKLOADS = [
+    "u16",
+    "u32",
+    "i64",
+    "ids",
+    "zipf",
+    "sorted",
+    "pair",
+    "nulls_desc",
+    "events",
+    "two_keys",
+    "big_limit",
+    "lineitem_3",
+    "lineitem_all",
+    "int_then_text",
+]
 NUMPY_WORKLOADS = ("u32", "i64", "ids", "zipf")
 WITHOUT_AVX512 = "X86_V4 AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL AVX512_SPR"
 

@@ -8,6 +8,8 @@
 //! | Plans shipped with `datafusion-proto` | `FractalSortCodec` | `proto` |
 //! | A `datafusion-distributed` cluster | `with_fractal_sort` on each side | `distributed` |
 #![cfg_attr(feature = "datafusion", doc = concat!("\n```\n", include_str!("../examples/quickstart.rs"), "```"))]
+// Parts of the lower layers serve only the operator.
+#![cfg_attr(not(feature = "datafusion"), allow(dead_code, unused_imports))]
 
 // In the order in which a batch meets them. Each imports only from those below it.
 #[cfg(feature = "datafusion")]

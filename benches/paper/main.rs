@@ -4,6 +4,7 @@
 #[path = "../common/allocator.rs"]
 mod allocator;
 #[path = "../../src/patterns.rs"]
+#[expect(dead_code, reason = "only some patterns are measured here")]
 mod patterns;
 #[path = "../common/report.rs"]
 mod report;

@@ -7,7 +7,7 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, internal_datafusion_err, resources_err};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
-use super::{Batches, Budget, Input, Sort, joined};
+use super::{Batches, Budget, Input, Sort, flatten, joined};
 use crate::sorter::Folded;
 use crate::spill::{Ranges, Run, RunWriter, Spill};
 
@@ -91,12 +91,15 @@ impl Sort {
         let spare = budget.size().saturating_sub(index_bytes) as u64;
         let ranges = Ranges::new(self.spill()?, runs);
 
+        // One more than there are threads, since some range is always waiting for the disk.
+        let most_lanes = self.threads as u64 + u64::from(self.threads > 1);
         // Fewer ranges at once are better than ranges that have to be spilled again.
         let lanes = (spare * RANGE_PERCENT / 100 / ranges.overlap_bytes().max(1))
             .min(spare / MIN_LANE_BYTES)
-            .clamp(1, self.threads as u64);
+            .clamp(1, most_lanes);
         let lane_bytes = (spare / lanes) as usize;
         let read_bytes = lane_bytes / 32;
+        let files = ranges.files();
         let inner = Self { fetch: None, on_cutoff: None, depth: self.depth + 1, ..self };
         let ranges =
             ranges.into_streams(lane_bytes as u64 * RANGE_PERCENT / 100, read_bytes).enumerate();
@@ -106,6 +109,15 @@ impl Sort {
                 Input { partition, batches, budget: budget.lend(lane_bytes - 3 * read_bytes) };
             SpawnedTask::spawn(inner.clone().sort(vec![input])).map(joined)
         });
-        Ok(stream::iter(sorted).buffered(lanes as usize).try_flatten().boxed())
+        // Deleting large files takes a while, and is no work for the runtime's own threads.
+        let delete = async move {
+            joined(SpawnedTask::spawn_blocking(move || drop(files)).await.map(Ok))
+                .map(|()| Vec::new())
+        };
+        Ok(stream::iter(sorted)
+            .buffered(lanes as usize)
+            .try_flatten()
+            .chain(flatten(stream::once(delete)))
+            .boxed())
     }
 }

@@ -199,7 +199,6 @@ impl<W: Word, P> Leaves<W, P> {
     }
 
     /// The occupied bins that the leaves were made from.
-    #[cfg(any(test, feature = "datafusion"))]
     pub fn bins(&self) -> usize {
         self.bins
     }
@@ -249,7 +248,6 @@ impl<W: Word, P> Leaves<W, P> {
     }
 
     /// Where the rows of `leaf` are, in the order in which [`Self::read`] gives their keys.
-    #[cfg(any(test, feature = "datafusion"))]
     pub fn slices(&self, leaf: &Leaf<W>) -> Vec<(&P, Range<usize>)> {
         self.parts(leaf).into_iter().map(|part| (&part.chunk.payload, part.rows)).collect()
     }

@@ -25,10 +25,8 @@ use chunk::{Chunk, Wanted};
 use counters::Counters;
 pub(crate) use leaves::{KeySorter, LEAF_ROWS, Leaf, Leaves};
 use node::Node;
-#[cfg(feature = "datafusion")]
 pub(crate) use picker::Picker;
 pub(crate) use refold::Share;
-#[cfg(feature = "datafusion")]
 pub(crate) use refold::Taken;
 
 use crate::kernels::{Scan, Word};
@@ -47,16 +45,20 @@ const DRIFT_CHUNKS: usize = 4;
 /// The widest range that counters hold: beyond it they leave the cache, and entries are faster.
 const MAX_COUNTED_KEYS: usize = 1 << 22;
 
+/// Whether `keys`, which must not be empty, crowd into few of a node's even bins.
+pub(crate) fn is_skewed<W: Word>(keys: &[W]) -> bool {
+    let keys = &keys[..keys.len().min(CHUNK_ROWS)];
+    matches!(Node::<W, ()>::place(keys, &Scan::of(keys), NODE_BINS).layout, layout::Layout::Trie(_))
+}
+
 /// What a histogram stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Content {
     /// Keys and nothing else, so that counters can hold a dense range.
     Keys,
     /// Keys, each with a row of the payload.
-    #[cfg_attr(not(any(test, feature = "datafusion")), expect(dead_code))]
     KeyedRows,
     /// Rows whose whole key is in the payload. The folded word only leads it, and is not stored.
-    #[cfg_attr(not(any(test, feature = "datafusion")), expect(dead_code))]
     Rows,
 }
 

@@ -31,12 +31,10 @@ impl<W: Word, P> Taken<W, P> {
         self.chunk.read(&self.layout, 0..self.layout.bins(), out);
     }
 
-    #[cfg(feature = "datafusion")]
     pub fn rows(&self) -> usize {
         self.chunk.len()
     }
 
-    #[cfg(any(test, feature = "datafusion"))]
     pub fn payload(&self) -> &P {
         &self.chunk.payload
     }
@@ -95,13 +93,11 @@ impl<W: Word, P> Histogram<W, P> {
     }
 
     /// The payload of every chunk, in arrival order.
-    #[cfg(feature = "datafusion")]
     pub fn payloads(&self) -> impl Iterator<Item = &P> {
         self.nodes.iter().flat_map(|node| &node.chunks).map(|chunk| &chunk.payload)
     }
 
     /// The rows of the largest chunk.
-    #[cfg(feature = "datafusion")]
     pub fn largest_chunk(&self) -> usize {
         self.nodes.iter().flat_map(|node| &node.chunks).map(|chunk| chunk.len()).max().unwrap_or(0)
     }

@@ -52,7 +52,6 @@ pub(crate) fn prefetch<T>(values: &[T]) {
 }
 
 /// As [`prefetch`] for a short value, without a branch on its length.
-#[cfg(feature = "datafusion")]
 #[inline(always)]
 pub(crate) fn prefetch_ends(bytes: &[u8]) {
     prefetch_line(bytes.as_ptr());
@@ -71,7 +70,6 @@ fn prefetch_line(address: *const u8) {
 }
 
 /// Calls `visit` with each of `slices`, which lie far apart, while the next ones load.
-#[cfg(feature = "arrow")]
 pub(crate) fn for_each_prefetched<T>(slices: &[&[T]], mut visit: impl FnMut(&[T])) {
     for (position, slice) in slices.iter().enumerate() {
         if let Some(ahead) = slices.get(position + PREFETCH_SLICES) {

@@ -84,7 +84,6 @@ impl Codec {
     }
 }
 
-#[cfg(feature = "datafusion")]
 impl Codec {
     /// Appends one word for each of `values` that never orders two of them wrongly, though it may
     /// tie them. A wide decimal is clamped to 64 bits: its high words are nearly always the same.
@@ -135,7 +134,7 @@ fn limb(value: &[u8], word: usize) -> u64 {
     (if word.is_multiple_of(2) { half >> 64 } else { half }) as u64
 }
 
-#[cfg(all(test, feature = "datafusion"))]
+#[cfg(test)]
 mod tests {
     use super::*;
     use crate::kernels::simd::testing::for_each_instruction_set;

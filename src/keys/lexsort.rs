@@ -1,5 +1,6 @@
 //! The sort as an Arrow kernel.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt32Array};
@@ -9,6 +10,7 @@ use arrow::error::ArrowError;
 use super::Slice;
 use super::order::Orderer;
 use super::words::{KeyColumn, SortKeys, Words, key_array, key_type};
+use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram, LEAF_ROWS, Leaves, is_skewed};
 
 /// With a limit under this share of the rows, it pays to drop the rest before sorting.
 const SELECT_SHARE: usize = 8;
@@ -82,7 +84,45 @@ fn first_rows(keys: &SortKeys, arrays: &[ArrayRef], limit: usize) -> Result<Vec<
             return Ok(order.into_iter().map(|row| kept.value(row as usize)).collect());
         }
     }
+    if let Some(keys) =
+        words.single_word().filter(|keys| keys.len() > CHUNK_ROWS && is_skewed(keys))
+    {
+        return Ok(order_by_folding(keys, limit));
+    }
     let mut orderer = Orderer::default();
     orderer.order(&words);
     Ok(orderer.last_order()[..limit].to_vec())
+}
+
+/// The first `limit` rows in the order of `keys`. Even bins would take many passes over skewed keys,
+/// where the fold takes one.
+fn order_by_folding(keys: &[u64], limit: usize) -> Vec<u32> {
+    let (mut histogram, mut buffers) = (Histogram::new(Content::KeyedRows), FoldBuffers::default());
+    for (chunk, keys) in keys.chunks(CHUNK_ROWS).enumerate() {
+        let first = (chunk * CHUNK_ROWS) as u32;
+        let numbers = |order: Option<&[u32]>| -> Result<Vec<u32>, Infallible> {
+            Ok(order.map_or_else(
+                || (first..first + keys.len() as u32).collect(),
+                |order| order.iter().map(|row| first + row).collect(),
+            ))
+        };
+        let Ok(()) = histogram.fold(keys, &mut buffers, numbers);
+    }
+    let leaves = Leaves::new(histogram, LEAF_ROWS);
+    let (mut words, mut orderer, mut numbers) = (Words::default(), Orderer::default(), Vec::new());
+    let mut sorted = Vec::with_capacity(limit);
+    for leaf in leaves.leaves().iter().take_while(|leaf| leaf.rank < limit as u64) {
+        numbers.clear();
+        leaves
+            .slices(leaf)
+            .into_iter()
+            .for_each(|(chunk, rows)| numbers.extend_from_slice(&chunk[rows]));
+        words.read_single(|keys| leaves.read(leaf, keys));
+        match orderer.order(&words) {
+            Some(order) => sorted.extend(order.iter().map(|&row| numbers[row as usize])),
+            None => sorted.extend_from_slice(&numbers),
+        }
+    }
+    sorted.truncate(limit);
+    sorted
 }

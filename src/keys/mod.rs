@@ -12,12 +12,9 @@ use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::downcast_primitive_array;
-#[cfg(feature = "datafusion")]
 pub(crate) use codec::Codec;
 pub use lexsort::lexsort_to_indices;
-#[cfg(feature = "datafusion")]
 pub(crate) use order::Orderer;
-#[cfg(feature = "datafusion")]
 pub(crate) use words::{KeyColumn, SortKeys, Words, key_array, key_type};
 
 /// Consecutive rows of some columns.

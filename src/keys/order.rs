@@ -51,7 +51,6 @@ impl Orderer {
     }
 
     /// As [`Self::order`] for keys of a single word, which come back sorted as well.
-    #[cfg(feature = "datafusion")]
     pub fn order_with_keys<'a>(&'a mut self, words: &'a Words) -> (Option<&'a [u32]>, &'a [u64]) {
         let keys = &words.fixed[0];
         if self.order(words).is_none() {

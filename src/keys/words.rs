@@ -161,11 +161,19 @@ pub(crate) struct Words {
 }
 
 impl Words {
-    /// The buffer for keys of a single word, which need no encoding.
-    #[cfg(feature = "datafusion")]
-    pub fn single(&mut self) -> &mut Vec<u64> {
+    /// Becomes keys of a single word, which `read` writes.
+    pub fn read_single(&mut self, read: impl FnOnce(&mut Vec<u64>)) {
         self.fixed.resize_with(1, Vec::new);
-        &mut self.fixed[0]
+        read(&mut self.fixed[0]);
+        self.rows = self.fixed[0].len();
+    }
+
+    /// The one word of each key, if that is all there is to them.
+    pub(super) fn single_word(&self) -> Option<&[u64]> {
+        match &self.fixed[..] {
+            [flags, words] if flags.is_empty() && self.tail.is_none() => Some(words),
+            _ => None,
+        }
     }
 
     pub(super) fn has_tail(&self) -> bool {

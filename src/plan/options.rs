@@ -22,13 +22,13 @@ use datafusion::common::{Result, config_datafusion_err, config_err};
 pub struct FractalSortOptions {
     /// Whether the rule replaces any sort. On by default.
     pub enabled: bool,
-    /// A sort with a smaller limit is left to DataFusion's TopK.
+    /// A sort with a smaller limit is left to DataFusion's TopK, which is faster there. 1,000 by default.
     pub min_limit: usize,
 }
 
 impl Default for FractalSortOptions {
     fn default() -> Self {
-        Self { enabled: true, min_limit: 4096 }
+        Self { enabled: true, min_limit: 1000 }
     }
 }
 

@@ -183,8 +183,7 @@ impl Sorted {
         let (slices, order, keys): (Vec<Slice<'_>>, _, &[u64]) = match self.shape.content {
             Content::Keys => (Vec::new(), None, key_sorter.sort(leaves, leaf)),
             Content::KeyedRows => {
-                leaves.read(leaf, words.single());
-                words.rows = leaf.rows as usize;
+                words.read_single(|keys| leaves.read(leaf, keys));
                 let (order, keys) = orderer.order_with_keys(words);
                 (slices(), order, keys)
             }

@@ -98,6 +98,11 @@ impl Ranges {
         }
     }
 
+    /// Keeps the files on disk. The last holder to drop them deletes them.
+    pub fn files(&self) -> impl Send + use<> {
+        Arc::clone(&self.index)
+    }
+
     /// The most bytes in the pieces that one cut goes through. The index cannot tell the size of a
     /// range more closely than this.
     pub fn overlap_bytes(&self) -> u64 {

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray, UInt8Array};
-use arrow::datatypes::UInt8Type;
+use arrow::array::{ArrayRef, RecordBatch, StringViewArray, UInt8Array};
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
 
@@ -83,6 +82,7 @@ async fn more_than_two_to_the_32_rows() {
         };
         let (hot, first, last): (Vec<_>, _, _) =
             ((0..251).map(|mark| batch(5, ROWS, mark)).collect(), batch(9, 3, 0), batch(1, 2, 0));
+        let (hot_rows, first_rows, last_rows) = (hot.clone(), first.clone(), last.clone());
         let input = Source::plan(first.schema(), 1, move |_, number| match number {
             0 => Some(Ok(first.clone())),
             1..=BATCHES => Some(Ok(hot[(number - 1) % 251].clone())),
@@ -91,27 +91,28 @@ async fn more_than_two_to_the_32_rows() {
         let ctx = session(greedy(2048 * MB));
         let mut output =
             execute_stream(fractal_sort(input, BY_K, Form::Fused, None), ctx.task_ctx()).unwrap();
-        let (mut rank, hot_end) = (0, 2 + ROWS * BATCHES);
-        while let Some(batch) = output.try_next().await.unwrap() {
-            let keys = batch["k"].as_primitive::<UInt8Type>().values();
-            let marks = batch
-                .column_by_name("mark")
-                .map(|marks| marks.as_primitive::<UInt8Type>().values());
-            for (row, &key) in keys.iter().enumerate() {
-                let expected = if rank < 2 {
-                    (1, 0)
-                } else if rank < hot_end {
-                    (5, ((rank - 2) / ROWS % 251) as u8)
-                } else {
-                    (9, 0)
-                };
+        let mut expected = [last_rows]
+            .into_iter()
+            .chain((0..BATCHES).map(|number| hot_rows[number % 251].clone()))
+            .chain([first_rows]);
+        let (mut wanted, mut rows) = (expected.next().unwrap(), 0);
+        while let Some(mut batch) = output.try_next().await.unwrap() {
+            while batch.num_rows() > 0 {
+                if wanted.num_rows() == 0 {
+                    wanted = expected.next().unwrap();
+                }
+                let len = batch.num_rows().min(wanted.num_rows());
                 assert!(
-                    key == expected.0 && marks.is_none_or(|marks| marks[row] == expected.1),
-                    "row {rank}"
+                    batch.slice(0, len).columns() == wanted.slice(0, len).columns(),
+                    "after row {rows}"
                 );
-                rank += 1;
+                (batch, wanted) = (
+                    batch.slice(len, batch.num_rows() - len),
+                    wanted.slice(len, wanted.num_rows() - len),
+                );
+                rows += len;
             }
         }
-        assert_eq!(rank, hot_end + 3);
+        assert_eq!(rows, ROWS * BATCHES + 5);
     }
 }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Int8Array, UInt32Array};
+use arrow::array::{Int8Array, Int64Array, UInt32Array};
 use arrow::compute::{self, SortColumn};
 use datafusion_fractal_sort::lexsort_to_indices;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
+use crate::patterns::Pattern;
 use crate::support::ALL_OPTIONS;
 use crate::support::arrays::*;
 
@@ -39,6 +40,22 @@ fn gives_arrows_order_with_stable_ties() {
                     "{first}, {rows} rows, {limit:?}"
                 );
             }
+        }
+    }
+}
+
+#[test]
+fn long_arrays_of_every_pattern() {
+    for pattern in Pattern::ALL {
+        let keys = pattern.words::<i64>(70_000, 1);
+        let mut stable: Vec<u32> = (0..70_000).collect();
+        stable.sort_by_key(|&row| keys[row as usize]);
+        let columns = [SortColumn { values: Arc::new(Int64Array::from(keys)), options: None }];
+        for limit in [70_000, 30_000] {
+            assert!(
+                lexsort_to_indices(&columns, Some(limit)).unwrap().values() == &stable[..limit],
+                "{pattern:?}"
+            );
         }
     }
 }
