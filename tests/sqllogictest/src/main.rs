@@ -74,6 +74,7 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
         {
             continue;
         }
+        eprintln!("{}", name.display());
         let (stock, fractal) = (run(path, name, None).await?, run(path, name, Some(&tally)).await?);
         files += usize::from(!stock.is_empty());
         records += stock.len();
