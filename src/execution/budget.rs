@@ -15,9 +15,15 @@ use datafusion::physical_plan::metrics::Gauge;
 pub(super) const MIN_CHUNK_BYTES: usize = 32 << 10;
 const MAX_CHUNK_BYTES: usize = 32 << 20;
 
-/// Pauses, each twice the last, while memory that a sort cannot do without is held by others. They
-/// add up to four seconds; waiting for good could deadlock two sorts under one join.
-const PAUSES: u32 = 12;
+/// A sort waits for memory that it cannot do without and others hold: this long while nothing in the
+/// pool changes, which may be a deadlock, and this long in all.
+const MAX_STILL_WAIT: Duration = Duration::from_secs(4);
+const MAX_WAIT: Duration = Duration::from_secs(60);
+const PAUSE: Duration = Duration::from_millis(10);
+
+/// Up to this much goes unrecorded rather than overdraw the pool, which would fail every other
+/// operator's next request, even one for nothing.
+const MAX_UNRECORDED_BYTES: usize = 1 << 20;
 
 /// The memory of all the partitions of one output, for the `peak_mem_used` metric.
 struct Usage {
@@ -28,6 +34,8 @@ struct Usage {
 pub(crate) struct Budget {
     pool: Arc<dyn MemoryPool>,
     reservation: MemoryReservation,
+    /// Those of other partitions. Moving their bytes would let others take them in between.
+    pooled: Vec<MemoryReservation>,
     usage: Arc<Usage>,
     /// Covered by the reservation of an outer sort, which has lent it.
     lent: usize,
@@ -56,6 +64,7 @@ impl Budget {
             reservation: MemoryConsumer::new(format!("FractalSortExec[{partition}]"))
                 .with_can_spill(can_spill)
                 .register(pool),
+            pooled: Vec::new(),
             usage: Arc::clone(&usage),
             lent: 0,
             share,
@@ -67,9 +76,7 @@ impl Budget {
     /// One budget that holds what `budgets` held.
     pub(super) fn pool(budgets: Vec<Self>) -> Option<Self> {
         budgets.into_iter().reduce(|mut pooled, mut other| {
-            let bytes = other.size();
-            other.set(0);
-            pooled.set(pooled.size() + bytes);
+            pooled.pooled.push(other.reservation.take());
             pooled.share = pooled.share.zip(other.share).map(|(ours, theirs)| ours + theirs);
             pooled.ceiling = pooled.ceiling.saturating_add(other.ceiling);
             pooled
@@ -81,6 +88,7 @@ impl Budget {
         Self {
             pool: Arc::clone(&self.pool),
             reservation: self.reservation.new_empty(),
+            pooled: Vec::new(),
             usage: Arc::clone(&self.usage),
             lent: bytes,
             share: Some(bytes),
@@ -89,14 +97,18 @@ impl Budget {
     }
 
     pub(super) fn size(&self) -> usize {
-        self.lent + self.reservation.size()
+        self.lent + self.reserved()
+    }
+
+    fn reserved(&self) -> usize {
+        self.reservation.size() + self.pooled.iter().map(MemoryReservation::size).sum::<usize>()
     }
 
     /// The most to hold by choice just now: the share, and no more than is left free for others.
     fn allowance(&self) -> usize {
         let Some(share) = self.share else { return usize::MAX };
         let available =
-            |limit: usize| (limit + self.reservation.size()).saturating_sub(self.pool.reserved());
+            |limit: usize| (limit + self.reserved()).saturating_sub(self.pool.reserved());
         share.min(self.lent + limit_of(&self.pool).map_or(0, available) / 2)
     }
 
@@ -127,21 +139,31 @@ impl Budget {
             || bytes - exempt <= self.allowance() && self.try_grow_to(bytes).is_ok()
     }
 
+    /// Whether `bytes` are out of reach just because others hold them, and so worth waiting for.
+    pub(super) fn is_contended(&mut self, bytes: usize) -> bool {
+        let refused = self.try_grow_to(bytes).is_err();
+        refused && self.could_hold(bytes)
+    }
+
+    fn could_hold(&self, bytes: usize) -> bool {
+        let siblings = self.usage.bytes.load(Ordering::Relaxed).saturating_sub(self.reserved());
+        self.share.is_some() && limit_of(&self.pool).is_some_and(|limit| siblings + bytes <= limit)
+    }
+
     /// Grows to at least `bytes`, whatever the allowance, or fails with advice.
     pub(super) async fn require(&mut self, bytes: usize) -> Result<()> {
-        let mut pauses = (0..PAUSES).map(|pause| Duration::from_millis(1 << pause));
+        let (mut waited, mut still, mut in_pool) =
+            (Duration::ZERO, Duration::ZERO, self.pool.reserved());
         loop {
             let Err(refusal) = self.try_grow_to(bytes) else { return Ok(()) };
-            let ours = self.usage.bytes.load(Ordering::Relaxed);
-            // Only memory that other sorts could free is worth waiting for.
-            let may_come = self.share.is_some()
-                && limit_of(&self.pool)
-                    .is_some_and(|limit| ours - self.reservation.size() + bytes <= limit);
-            let Some(pause) = pauses.next().filter(|_| may_come) else {
+            if !self.could_hold(bytes) || still >= MAX_STILL_WAIT || waited >= MAX_WAIT {
                 return Err(self.exhausted(bytes, &refusal));
-            };
+            }
             // The runtime may have no timer.
-            let _ = SpawnedTask::spawn_blocking(move || std::thread::sleep(pause)).await;
+            let _ = SpawnedTask::spawn_blocking(|| std::thread::sleep(PAUSE)).await;
+            let unchanged = std::mem::replace(&mut in_pool, self.pool.reserved()) == in_pool;
+            (waited, still) =
+                (waited + PAUSE, if unchanged { still + PAUSE } else { Duration::ZERO });
         }
     }
 
@@ -163,16 +185,25 @@ impl Budget {
         self.set(self.size().min(self.allowance().saturating_add(needed)));
     }
 
-    /// Records that `bytes` are in use, even if the pool has no room: they are, and hiding it would
-    /// let others overrun the limit further.
+    /// Records that `bytes` are in use, even if the pool has no room: they are, and hiding much of it
+    /// would let others overrun the limit further.
     pub(super) fn set(&mut self, bytes: usize) {
-        let before = self.reservation.size();
-        self.reservation.resize(bytes.saturating_sub(self.lent));
+        let refused = self.try_grow_to(bytes).is_err();
+        let (before, wanted) = (self.reserved(), bytes.saturating_sub(self.lent));
+        if refused && wanted > before + MAX_UNRECORDED_BYTES {
+            self.reservation.grow(wanted - before);
+        }
+        let mut excess = before.saturating_sub(wanted);
+        for reservation in self.pooled.iter().chain([&self.reservation]) {
+            let freed = excess.min(reservation.size());
+            reservation.shrink(freed);
+            excess -= freed;
+        }
         self.record(before);
     }
 
     fn try_grow_to(&mut self, bytes: usize) -> Result<()> {
-        let before = self.reservation.size();
+        let before = self.reserved();
         let grown = if bytes > self.size() {
             self.reservation.try_grow(bytes - self.size())
         } else {
@@ -184,7 +215,7 @@ impl Budget {
     }
 
     fn record(&self, before: usize) {
-        let change = self.reservation.size().wrapping_sub(before);
+        let change = self.reserved().wrapping_sub(before);
         self.usage
             .peak
             .set_max(self.usage.bytes.fetch_add(change, Ordering::Relaxed).wrapping_add(change));
@@ -193,7 +224,7 @@ impl Budget {
 
 impl Drop for Budget {
     fn drop(&mut self) {
-        self.usage.bytes.fetch_sub(self.reservation.size(), Ordering::Relaxed);
+        self.usage.bytes.fetch_sub(self.reserved(), Ordering::Relaxed);
     }
 }
 

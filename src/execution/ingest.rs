@@ -69,6 +69,13 @@ impl Ingest {
                 if self.budget.chunk_bytes() < chunk_bytes {
                     continue;
                 }
+                // Sorts that all wait while holding rows would wait for each other.
+                if self.fold.rows() > 0 && self.budget.is_contended(needed) {
+                    let folded = self.take()?;
+                    self.spill(folded).await?;
+                    self.budget.set(self.index_bytes);
+                    continue;
+                }
                 self.budget.require(needed).await?;
             }
             rest = rest.slice(part.num_rows(), rest.num_rows() - part.num_rows());

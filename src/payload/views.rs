@@ -157,3 +157,29 @@ pub(super) fn long_bytes(views: &[u128]) -> usize {
 pub(super) fn buffer_bytes<T: ByteViewType>(array: &GenericByteViewArray<T>) -> usize {
     array.data_buffers().iter().map(Buffer::len).sum()
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{StringViewArray, UInt32Array};
+    use arrow::compute::{concat, take};
+
+    use super::*;
+    use crate::keys::Slice;
+
+    #[test]
+    fn matches_arrows_take() {
+        let texts = |seed: usize| -> Vec<ArrayRef> {
+            let text = |row: usize| (!row.is_multiple_of(7)).then(|| "é".repeat((row + seed) % 15));
+            vec![Arc::new((0..200).map(text).collect::<StringViewArray>())]
+        };
+        let (first, second) = (texts(1), texts(2));
+        let slices =
+            [Slice { columns: &first, rows: 3..200 }, Slice { columns: &second, rows: 0..103 }];
+        let order: Vec<u32> = (0..300).map(|row| row * 7 % 300).collect();
+        let found =
+            Gather::new(&slices, Some(&order)).columns(&mut ColumnBuffer::default()).unwrap();
+        found[0].to_data().validate_full().unwrap();
+        let both = concat(&[&first[0].slice(3, 197), &second[0].slice(0, 103)]).unwrap();
+        assert_eq!(&found[0], &take(&both, &UInt32Array::from(order), None).unwrap());
+    }
+}

@@ -11,7 +11,7 @@ use crate::kernels::{Word, simd};
 /// halves the entries of 32-bit keys and keeps leaves in cache up to billions of keys.
 const DEEP_ROWS: u64 = if cfg!(test) { 1 << 18 } else { 1 << 24 };
 const DEEP_BINS: usize = 1 << 16;
-const DEEP_CHUNK_ROWS: usize = DEEP_ROWS as usize / 8;
+const DEEP_CHUNK_ROWS: usize = if cfg!(test) { 2 * CHUNK_ROWS } else { 1 << 21 };
 
 pub(super) struct Folder<W> {
     histogram: Histogram<W, ()>,

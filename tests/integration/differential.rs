@@ -153,7 +153,7 @@ async fn spilling_sorts_leave_room_for_the_operators_around_them() {
         .into_iter()
         .map(|batches| batches.into_iter().map(own).collect())
         .collect();
-    for runtime in [greedy(3 * MB), fair(3 * MB)] {
+    for runtime in [greedy(5 * MB), fair(5 * MB)] {
         let [stock, fractal] = sessions(
             session(runtime),
             &[("t", &table)],

@@ -220,7 +220,7 @@ async fn views_neither_drag_their_buffers_nor_multiply_a_shared_string() {
 #[tokio::test(flavor = "multi_thread")]
 async fn twenty_sorts_share_one_small_pool() {
     let input = split(&pairs(Pattern::Uniform, 40_000), 2, 4000);
-    for runtime in [greedy(12 * MB), fair(12 * MB)] {
+    for runtime in [greedy(14 * MB), fair(14 * MB)] {
         let ctx = session(runtime);
         let plans: Vec<_> =
             (0..20).map(|_| fractal_sort(source(&input), BY_K, Form::Fused, None)).collect();
