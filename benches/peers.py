@@ -62,7 +62,7 @@ def time_duckdb(tables: dict[str, Any], sql: str) -> float:
         connection.from_arrow(table).create(name)
 
     def run() -> None:
-        for _batch in connection.execute(sql).to_arrow_reader(8192):
+        for _batch in connection.sql(sql).to_arrow_reader(8192):
             pass
 
     return best_seconds(run)

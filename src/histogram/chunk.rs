@@ -40,6 +40,8 @@ pub(super) struct Chunk<W, P> {
     pub max: W,
     starts: Vec<u32>,
     entries: Entries,
+    /// Where each bin's entries start, if the bins of a single key have none; otherwise empty.
+    entry_starts: Vec<u32>,
     pub payload: P,
 }
 
@@ -95,7 +97,7 @@ impl<W: Word, P> Chunk<W, P> {
         let order = scratch(&mut buffers.order, if moved { keys.len() } else { 0 });
         let scatter =
             Scatter { keys, bins, places: &mut buffers.places, order, in_place: scan.ascending };
-        let entries = match bits {
+        let mut entries = match bits {
             0 => scatter.order_only(),
             1..=8 => Entries::U8(scatter.entries()),
             9..=16 => Entries::U16(scatter.entries()),
@@ -103,14 +105,22 @@ impl<W: Word, P> Chunk<W, P> {
             33..=64 => Entries::U64(scatter.entries()),
             _ => Entries::U128(scatter.entries()),
         };
+        let entry_starts = with_entries!(&mut entries, stored => drop_implied(stored, &starts, layout), Vec::new());
         let payload = arrange(moved.then_some(order))?;
-        Ok(Self { min: scan.min, max: scan.max, starts, entries, payload })
+        Ok(Self { min: scan.min, max: scan.max, starts, entries, entry_starts, payload })
     }
 
     /// The positions of the rows in `bins`.
     #[inline]
     pub fn rows(&self, bins: Range<usize>) -> Range<usize> {
         self.starts[bins.start] as usize..self.starts[bins.end] as usize
+    }
+
+    /// The positions of the entries of `bins`.
+    #[inline]
+    fn stored(&self, bins: Range<usize>) -> Range<usize> {
+        let starts = if self.entry_starts.is_empty() { &self.starts } else { &self.entry_starts };
+        starts[bins.start] as usize..starts[bins.end] as usize
     }
 
     pub fn len(&self) -> usize {
@@ -121,12 +131,13 @@ impl<W: Word, P> Chunk<W, P> {
     pub fn key(&self, layout: &Layout<W>, row: usize) -> W {
         let bin = self.starts.partition_point(|&start| start as usize <= row) - 1;
         let base = layout.low(bin).max(self.min);
-        with_entries!(&self.entries, stored => restore(base, stored[row]), base)
+        let (bins, offset) = (bin..bin + 1, row - self.starts[bin] as usize);
+        with_entries!(&self.entries, stored => stored[self.stored(bins)].get(offset).map_or(base, |&entry| restore(base, entry)), base)
     }
 
     #[inline]
-    pub fn prefetch(&self, rows: Range<usize>) {
-        with_entries!(&self.entries, stored => simd::prefetch(&stored[rows]), ());
+    pub fn prefetch(&self, bins: Range<usize>) {
+        with_entries!(&self.entries, stored => simd::prefetch(&stored[self.stored(bins)]), ());
     }
 
     /// Appends the keys of `bins`, in stored order.
@@ -151,19 +162,25 @@ impl<W: Word, P> Chunk<W, P> {
             .high(bins.end - 1)
             .min(self.max)
             .saturating_sub(layout.low(bins.start).max(self.min));
-        let step = if span.bit_len() <= E::BITS { bins.len() } else { 1 };
+        let step =
+            if span.bit_len() <= E::BITS && self.entry_starts.is_empty() { bins.len() } else { 1 };
         for bin in bins.step_by(step) {
-            let base = layout.low(bin).max(self.min);
-            simd::map_append(&stored[self.rows(bin..bin + step)], out, move |entry| {
+            let (base, end) =
+                (layout.low(bin).max(self.min), out.len() + self.rows(bin..bin + step).len());
+            simd::map_append(&stored[self.stored(bin..bin + step)], out, move |entry| {
                 restore(base, entry)
             });
+            // A bin without entries holds one key.
+            out.resize(end, base);
         }
     }
 
     /// Without the payload's.
     pub fn heap_bytes(&self) -> usize {
         let entries = with_entries!(&self.entries, stored => size_of_val(stored.as_slice()), 0);
-        size_of::<Self>() + size_of_val(self.starts.as_slice()) + entries
+        size_of::<Self>()
+            + (self.starts.len() + self.entry_starts.len()) * size_of::<u32>()
+            + entries
     }
 }
 
@@ -171,6 +188,35 @@ impl<W: Word, P> Chunk<W, P> {
 #[inline(always)]
 fn restore<W: Word, E: Word>(base: W, entry: E) -> W {
     base + entry.wrapping_sub(base.cast()).cast()
+}
+
+/// Drops the entries of bins that hold a single key, if they are a quarter of all or more, and then
+/// returns where each bin's entries start. Hot keys thus cost no memory, and no page faults.
+fn drop_implied<W: Word, E: Word>(
+    entries: &mut Vec<E>,
+    starts: &[u32],
+    layout: &Layout<W>,
+) -> Vec<u32> {
+    if !matches!(layout, Layout::Trie(_)) {
+        return Vec::new();
+    }
+    let needed = |bin: usize| match layout.low(bin) == layout.high(bin) {
+        true => 0..0,
+        false => starts[bin] as usize..starts[bin + 1] as usize,
+    };
+    let kept_len: usize = (0..layout.bins()).map(|bin| needed(bin).len()).sum();
+    if kept_len > entries.len() / 4 * 3 {
+        return Vec::new();
+    }
+    let (mut kept, mut kept_starts) =
+        (Vec::with_capacity(kept_len), Vec::with_capacity(starts.len()));
+    for bin in 0..layout.bins() {
+        kept_starts.push(kept.len() as u32);
+        kept.extend_from_slice(&entries[needed(bin)]);
+    }
+    kept_starts.push(kept.len() as u32);
+    *entries = kept;
+    kept_starts
 }
 
 fn count_starts(bins: &[u16], bin_count: usize) -> Vec<u32> {

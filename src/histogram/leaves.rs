@@ -263,7 +263,7 @@ impl<W: Word, P> Leaves<W, P> {
         let parts = self.parts(leaf);
         for (position, part) in parts.iter().enumerate() {
             if let Some(ahead) = parts.get(position + simd::PREFETCH_SLICES) {
-                ahead.chunk.prefetch(ahead.rows.clone());
+                ahead.chunk.prefetch(ahead.bins.clone());
             }
             part.chunk.read(part.layout, part.bins.clone(), out);
         }

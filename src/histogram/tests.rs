@@ -98,6 +98,8 @@ fn entries_keep_only_the_bits_that_their_bin_does_not_imply() {
         let histogram = folded(Content::KeyedRows, &keys, CHUNK_ROWS);
         assert_eq!(histogram.heap_bytes() / keys.len(), entry_bytes, "{key_bits} bits");
     }
+    let hot = Pattern::HotKey.words(CHUNK_ROWS * 2, 4);
+    assert_eq!(folded(Content::KeyedRows, &hot, CHUNK_ROWS).heap_bytes() / hot.len(), 1);
     assert_eq!(folded(Content::Rows, &uniform, CHUNK_ROWS).heap_bytes() / uniform.len(), 0);
 }
 

@@ -8,8 +8,15 @@ use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram, LEAF_ROWS, L
 use crate::kernels::{Word, simd};
 
 /// From this many keys on, nodes are deep: their bins imply 16 bits of each key and not 10, which
-/// halves the entries of 32-bit keys and keeps leaves in cache up to billions of keys.
-const DEEP_ROWS: u64 = if cfg!(test) { 1 << 18 } else { 1 << 24 };
+/// keeps leaves in cache up to billions of keys. For 32-bit keys it also halves the entries, and so
+/// pays sooner.
+const fn deep_rows<W: Word>() -> u64 {
+    match W::BITS {
+        _ if cfg!(test) => 1 << 18,
+        32 => 1 << 25,
+        _ => 1 << 28,
+    }
+}
 const DEEP_BINS: usize = 1 << 16;
 const DEEP_CHUNK_ROWS: usize = if cfg!(test) { 2 * CHUNK_ROWS } else { 1 << 21 };
 
@@ -71,14 +78,16 @@ impl<W: Word> Folder<W> {
     }
 
     pub fn merge(&mut self, mut other: Self) {
-        let rows = self.rows() + other.rows();
-        if self.deep || other.deep {
+        if other.deep {
             self.deepen();
+        }
+        // Before the merge, so that it alone never makes one thread fold every key again.
+        self.insert(&std::mem::take(&mut other.staged), std::convert::identity);
+        if self.deep {
             other.deepen();
+            other.flush();
         }
         self.histogram.merge(other.histogram);
-        self.insert(&other.staged, std::convert::identity);
-        self.deepen_for(rows);
     }
 
     /// Folds what is staged and makes the leaves, refolding across rayon's threads if need be.
@@ -112,7 +121,7 @@ impl<W: Word> Folder<W> {
 
     /// Goes deep if the histogram is to hold `rows` keys and they are not mostly in counters.
     fn deepen_for(&mut self, rows: u64) {
-        if rows >= DEEP_ROWS && self.histogram.heap_bytes() as u64 > self.histogram.rows() {
+        if rows >= deep_rows::<W>() && self.histogram.heap_bytes() as u64 > self.histogram.rows() {
             self.deepen();
         }
     }
