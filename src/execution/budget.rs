@@ -139,18 +139,13 @@ impl Budget {
             || bytes - exempt <= self.allowance() && self.try_grow_to(bytes).is_ok()
     }
 
-    /// Whether `bytes` are out of reach just because others hold them, and so worth waiting for.
-    pub(super) fn is_contended(&mut self, bytes: usize) -> bool {
-        let refused = self.try_grow_to(bytes).is_err();
-        refused && self.could_hold(bytes)
-    }
-
-    fn could_hold(&self, bytes: usize) -> bool {
+    /// Whether the pool has room for `bytes` once others let go, which makes them worth waiting for.
+    pub(super) fn could_hold(&self, bytes: usize) -> bool {
         let siblings = self.usage.bytes.load(Ordering::Relaxed).saturating_sub(self.reserved());
         self.share.is_some() && limit_of(&self.pool).is_some_and(|limit| siblings + bytes <= limit)
     }
 
-    /// Grows to at least `bytes`, whatever the allowance, or fails with advice.
+    /// As [`Self::try_grow_to`], but waits for others to let go, and fails with advice.
     pub(super) async fn require(&mut self, bytes: usize) -> Result<()> {
         let (mut waited, mut still, mut in_pool) =
             (Duration::ZERO, Duration::ZERO, self.pool.reserved());
@@ -182,12 +177,12 @@ impl Budget {
 
     /// Gives back what exceeds the allowance, except for `needed`.
     pub(super) fn give_way(&mut self, needed: usize) {
-        self.set(self.size().min(self.allowance().saturating_add(needed)));
+        self.resize(self.size().min(self.allowance().saturating_add(needed)));
     }
 
-    /// Records that `bytes` are in use, even if the pool has no room: they are, and hiding much of it
+    /// Grows or shrinks to `bytes` that are in use, even if the pool has no room: hiding much of them
     /// would let others overrun the limit further.
-    pub(super) fn set(&mut self, bytes: usize) {
+    pub(super) fn resize(&mut self, bytes: usize) {
         let refused = self.try_grow_to(bytes).is_err();
         let (before, wanted) = (self.reserved(), bytes.saturating_sub(self.lent));
         if refused && wanted > before + MAX_UNRECORDED_BYTES {
@@ -202,7 +197,8 @@ impl Budget {
         self.record(before);
     }
 
-    fn try_grow_to(&mut self, bytes: usize) -> Result<()> {
+    /// Grows to at least `bytes`, whatever the allowance, if the pool agrees.
+    pub(super) fn try_grow_to(&mut self, bytes: usize) -> Result<()> {
         let before = self.reserved();
         let grown = if bytes > self.size() {
             self.reservation.try_grow(bytes - self.size())

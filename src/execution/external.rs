@@ -7,7 +7,8 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, internal_datafusion_err, resources_err};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
-use super::{Batches, Budget, Input, Sort, flatten, joined};
+use super::tasks::{flatten, joined};
+use super::{Batches, Budget, Input, Sort};
 use crate::sorter::Folded;
 use crate::spill::{Ranges, Run, RunWriter, Spill};
 

@@ -70,10 +70,13 @@ impl Ingest {
                     continue;
                 }
                 // Sorts that all wait while holding rows would wait for each other.
-                if self.fold.rows() > 0 && self.budget.is_contended(needed) {
+                if self.fold.rows() > 0
+                    && self.budget.try_grow_to(needed).is_err()
+                    && self.budget.could_hold(needed)
+                {
                     let folded = self.take()?;
                     self.spill(folded).await?;
-                    self.budget.set(self.index_bytes);
+                    self.budget.resize(self.index_bytes);
                     continue;
                 }
                 self.budget.require(needed).await?;
@@ -169,7 +172,7 @@ impl Ingest {
             }
             tokio::task::yield_now().await;
         }
-        self.budget.set(before.min(self.needed(1, 0, chunk_bytes)));
+        self.budget.resize(before.min(self.needed(1, 0, chunk_bytes)));
         last.map_or(Ok(()), |last| self.cut_off_after(&last))
     }
 

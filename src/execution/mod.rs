@@ -1,7 +1,7 @@
 //! Running one sort on DataFusion's runtime, within its memory pool.
 //!
 //! ```text
-//! input ─► ingest ─┬─ fits ─────► emit ───────────────────────────────► output
+//! input ─► ingest ─┬─ fits ─────► settle ─► emit ─────────────────────► output
 //!                  └─ does not ─► runs on disk ─► each key range is sorted like an input
 //! ```
 
@@ -10,18 +10,20 @@ mod emit;
 mod external;
 mod ingest;
 mod metrics;
+mod settle;
+mod tasks;
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 pub(crate) use budget::Budget;
-use datafusion::common::runtime::JoinSet;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::Result;
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use ingest::{Ingest, Ingested};
 pub(crate) use metrics::SortMetrics;
+use tasks::{all, flatten};
 
 use crate::sorter::{Folded, Rebatcher, Shape};
 use crate::spill::Spill;
@@ -75,17 +77,19 @@ impl Sort {
                     Some(batch) => {
                         let rows = batch.num_rows().min(remaining);
                         remaining -= rows;
-                        rebatcher.push(if rows < batch.num_rows() {
-                            batch.slice(0, rows)
-                        } else {
-                            batch
-                        })?;
+                        let whole = rows == batch.num_rows();
+                        rebatcher.push(if whole { batch } else { batch.slice(0, rows) })?;
                         Ok(Some((rebatcher.take(), Some((sorted, rebatcher, remaining)))))
                     }
                     None => rebatcher.flush().map(|()| Some((rebatcher.take(), None))),
                 }
             });
         flatten(batches)
+    }
+
+    /// The most rows that are wanted.
+    fn limit(&self) -> u64 {
+        self.fetch.map_or(u64::MAX, |fetch| fetch as u64)
     }
 
     /// Reads `inputs` to their end. Boxed because sorting a spilled range calls it again.
@@ -114,37 +118,4 @@ impl Sort {
         }
         .boxed()
     }
-}
-
-/// Runs `tasks` in parallel, or a single one in place. The first error stops the others.
-async fn all<T: Send + 'static>(
-    mut tasks: Vec<impl Future<Output = Result<T>> + Send + 'static>,
-) -> Result<Vec<T>> {
-    if let Some(only) = (tasks.len() == 1).then(|| tasks.remove(0)) {
-        return Ok(vec![only.await?]);
-    }
-    let mut running = JoinSet::new();
-    for (position, task) in tasks.into_iter().enumerate() {
-        running.spawn(task.map(move |result| result.map(|value| (position, value))));
-    }
-    let mut finished = Vec::new();
-    while let Some(result) = running.join_next().await {
-        finished.push(joined(result)?);
-    }
-    finished.sort_by_key(|(position, _)| *position);
-    Ok(finished.into_iter().map(|(_, value)| value).collect())
-}
-
-/// A task's result. As elsewhere in DataFusion, a panic in it, a user function's say, goes on up.
-fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
-    result.unwrap_or_else(|error| match error.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
-    })
-}
-
-fn flatten(
-    groups: impl futures::Stream<Item = Result<Vec<RecordBatch>>> + Send + 'static,
-) -> Batches {
-    groups.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten().boxed()
 }

@@ -11,23 +11,26 @@
 
 mod chunk;
 mod counters;
+mod group;
 mod layout;
 mod leaves;
 mod node;
 mod picker;
+mod read;
 mod refold;
 mod trie;
 
 use std::sync::Arc;
 
-pub(crate) use chunk::FoldBuffers;
-use chunk::{Chunk, Wanted};
+use chunk::Chunk;
 use counters::Counters;
-pub(crate) use leaves::{KeySorter, LEAF_ROWS, Leaf, Leaves};
+pub(crate) use group::FoldBuffers;
+use group::Wanted;
+pub(crate) use leaves::{LEAF_ROWS, Leaf, Leaves};
 use node::Node;
 pub(crate) use picker::Picker;
-pub(crate) use refold::Share;
-pub(crate) use refold::Taken;
+pub(crate) use read::KeySorter;
+pub(crate) use refold::{Share, Taken};
 
 use crate::kernels::{Scan, Word};
 

@@ -7,6 +7,7 @@ mod distributed;
 mod dynamic_filter;
 mod exec;
 mod options;
+mod restore;
 mod rule;
 mod session;
 mod stock;

@@ -127,30 +127,3 @@ fn check_fusion(stock: &StockSort, distributed: bool) -> Result<(), String> {
     }
     Ok(())
 }
-
-/// Puts the stock nodes back, ahead of DataFusion's own rules. It matters only when a plan is
-/// optimized a second time: those rules know a query's order by its `SortExec`, and could lose it.
-#[derive(Debug)]
-pub(super) struct RestoreStockSorts;
-
-impl PhysicalOptimizerRule for RestoreStockSorts {
-    fn optimize(
-        &self,
-        plan: Arc<dyn ExecutionPlan>,
-        _config: &ConfigOptions,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let restore = |plan: Arc<dyn ExecutionPlan>| match plan.downcast_ref::<FractalSortExec>() {
-            Some(exec) => Ok(Transformed::yes(Arc::clone(exec.stock().top()))),
-            None => Ok(Transformed::no(plan)),
-        };
-        plan.transform_down(restore).data()
-    }
-
-    fn name(&self) -> &str {
-        "RestoreStockSorts"
-    }
-
-    fn schema_check(&self) -> bool {
-        true
-    }
-}

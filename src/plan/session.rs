@@ -6,7 +6,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
 
-use super::rule::RestoreStockSorts;
+use super::restore::RestoreStockSorts;
 use super::{FractalSortOptions, FractalSortRule};
 
 /// Turns the fractal sort on. This trait is sealed.

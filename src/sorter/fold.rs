@@ -1,15 +1,15 @@
 //! Folding the batches of one partition into its histogram.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 use datafusion::common::Result;
 
-use super::{Payload, Shape, Sides, payload_bytes};
-use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram};
+use super::folded::Buffers;
+use super::{Folded, Payload, Shape, Sides};
+use crate::histogram::{CHUNK_ROWS, Content};
 use crate::keys::{Slice, value_bytes};
-use crate::payload::{ColumnBuffer, Gather, bytes_of};
+use crate::payload::{Gather, bytes_of};
 
 /// A node's tables and a chunk's, which the next chunk may add.
 const TABLE_BYTES: usize = 48 << 10;
@@ -19,90 +19,6 @@ const TABLE_BYTES_PER_ROW: usize = 48;
 
 /// What keeping a column of a batch costs beyond its values. It matters for batches of one row.
 const ARRAY_BYTES: usize = 256;
-
-/// Rows that are folded, of one partition or of several.
-pub(crate) struct Folded {
-    pub(super) sides: Sides<Histogram<u64, Payload>>,
-    pub(super) payload_bytes: usize,
-    /// What the rows take as plain batches.
-    pub(super) row_bytes: usize,
-}
-
-impl Folded {
-    pub fn new(shape: &Shape) -> Self {
-        Self {
-            sides: [(); 2].map(|()| Histogram::new(shape.content)),
-            payload_bytes: 0,
-            row_bytes: 0,
-        }
-    }
-
-    pub fn rows(&self) -> u64 {
-        self.sides.iter().map(Histogram::rows).sum()
-    }
-
-    pub fn heap_bytes(&self) -> usize {
-        self.payload_bytes + self.sides.iter().map(Histogram::heap_bytes).sum::<usize>()
-    }
-
-    /// The average size of a row in a batch.
-    pub fn bytes_per_row(&self) -> usize {
-        (self.row_bytes as u64).div_ceil(self.rows().max(1)).max(1) as usize
-    }
-
-    /// Adds the rows of a later partition.
-    pub fn merge(&mut self, later: Self) {
-        self.sides.iter_mut().zip(later.sides).for_each(|(side, later)| side.merge(later));
-        self.payload_bytes += later.payload_bytes;
-        self.row_bytes = self.row_bytes.saturating_add(later.row_bytes);
-    }
-
-    /// Folds `words`, whose rows are `slices`, into `side` as one chunk. If they are more than one
-    /// array can address, it makes several.
-    pub(super) fn fold(
-        &mut self,
-        side: usize,
-        words: &[u64],
-        slices: &[Slice<'_>],
-        buffers: &mut Buffers,
-    ) -> Result<()> {
-        let mut bytes = 0;
-        let folded = self.sides[side].fold(words, &mut buffers.fold, |order| {
-            Gather::new(slices, order)
-                .columns(&mut buffers.column)
-                .inspect(|payload| bytes = payload_bytes(payload))
-        });
-        self.payload_bytes += bytes;
-        if folded.is_ok() || words.len() == 1 {
-            return Ok(folded?);
-        }
-        let middle = words.len() / 2;
-        for half in [0..middle, middle..words.len()] {
-            self.fold(side, &words[half.clone()], &narrow(slices, half), buffers)?;
-        }
-        Ok(())
-    }
-}
-
-/// The parts of `slices` at `wanted`, counting through them end to end.
-fn narrow<'a>(slices: &[Slice<'a>], wanted: Range<usize>) -> Vec<Slice<'a>> {
-    let mut passed = 0;
-    let part = |slice: &Slice<'a>| {
-        let at = |position: usize| {
-            slice.rows.start + position.saturating_sub(passed).min(slice.rows.len())
-        };
-        let rows = at(wanted.start)..at(wanted.end);
-        passed += slice.rows.len();
-        (!rows.is_empty()).then_some(Slice { columns: slice.columns, rows })
-    };
-    slices.iter().filter_map(part).collect()
-}
-
-#[derive(Default)]
-pub(super) struct Buffers {
-    fold: FoldBuffers,
-    column: ColumnBuffer,
-}
 
 /// Rows that wait for their chunk to fill. Their keys are encoded already.
 #[derive(Default)]
@@ -201,32 +117,10 @@ impl Fold {
         let words = &mut self.stages[1 - null_side].words;
         let start = words.len();
         codec.encode_lead(value_bytes(lead, 0..rows), words);
-        let nulls = lead.nulls().filter(|nulls| nulls.null_count() > 0);
-        if nulls.is_none() && self.cutoff.is_none() {
+        if lead.null_count() == 0 && self.cutoff.is_none() {
             self.stage(1 - null_side, payload, rows, bytes);
         } else {
-            // A row that ties with the cutoff arrived after it, and so loses, unless a later word wins.
-            let ties_stay = self.shape.content == Content::Rows;
-            let cutoff = self.cutoff.unwrap_or((usize::MAX, 0));
-            let stays = |place: (usize, u64)| place < cutoff || ties_stay && place == cutoff;
-            let mut kept: Sides<Vec<u32>> = Default::default();
-            kept[1 - null_side] = retain(words, start, |row, word| {
-                stays((1 - null_side, word)) & nulls.is_none_or(|nulls| nulls.is_valid(row))
-            });
-            if let Some(nulls) = nulls.filter(|_| stays((null_side, 0))) {
-                kept[null_side] = (!nulls.inner()).set_indices_u32().collect();
-                let words = &mut self.stages[null_side].words;
-                words.resize(words.len() + nulls.null_count(), 0);
-            }
-            let whole = [Slice { columns: &payload, rows: 0..rows }];
-            for (side, kept) in kept.iter().enumerate().filter(|(_, kept)| !kept.is_empty()) {
-                let payload = Gather::new(&whole, Some(kept)).columns(&mut self.buffers.column)?;
-                let implied =
-                    self.shape.implied_column().map_or(0, |_| bytes_of(lead, 0..kept.len()));
-                let bytes = implied
-                    + payload.iter().map(|column| bytes_of(column, 0..kept.len())).sum::<usize>();
-                self.stage(side, payload, kept.len(), bytes);
-            }
+            self.stage_apart(lead, &payload, start)?;
         }
 
         self.buffered_rows = self.buffered_rows.max(self.staged_rows());
@@ -246,6 +140,36 @@ impl Fold {
             }
         }
         Ok(folded)
+    }
+
+    /// Stages each row of a batch on its side, unless it is past the cutoff. The words of `lead` have
+    /// been appended to the values' stage, from `start` on.
+    fn stage_apart(&mut self, lead: &ArrayRef, payload: &Payload, start: usize) -> Result<()> {
+        let (null_side, value_side) = (self.shape.null_side(), 1 - self.shape.null_side());
+        let nulls = lead.nulls().filter(|nulls| nulls.null_count() > 0);
+        // A row that ties with the cutoff arrived after it, and so loses, unless a later word wins.
+        let ties_stay = self.shape.content == Content::Rows;
+        let cutoff = self.cutoff.unwrap_or((usize::MAX, 0));
+        let stays = |place: (usize, u64)| place < cutoff || ties_stay && place == cutoff;
+
+        let mut kept: Sides<Vec<u32>> = Default::default();
+        kept[value_side] = retain(&mut self.stages[value_side].words, start, |row, word| {
+            stays((value_side, word)) & nulls.is_none_or(|nulls| nulls.is_valid(row))
+        });
+        if let Some(nulls) = nulls.filter(|_| stays((null_side, 0))) {
+            kept[null_side] = (!nulls.inner()).set_indices_u32().collect();
+            let words = &mut self.stages[null_side].words;
+            words.resize(words.len() + nulls.null_count(), 0);
+        }
+
+        let whole = [Slice { columns: payload, rows: 0..lead.len() }];
+        for (side, kept) in kept.iter().enumerate().filter(|(_, kept)| !kept.is_empty()) {
+            let payload = Gather::new(&whole, Some(kept)).columns(&mut self.buffers.column)?;
+            let columns = payload.iter().chain(self.shape.implied_column().map(|_| lead));
+            let bytes = columns.map(|column| bytes_of(column, 0..kept.len())).sum();
+            self.stage(side, payload, kept.len(), bytes);
+        }
+        Ok(())
     }
 
     fn stage(&mut self, side: usize, payload: Payload, rows: usize, bytes: usize) {

@@ -6,17 +6,23 @@
 //! ```
 
 mod fold;
+mod folded;
+mod job;
 mod rebatch;
 mod reconstruct;
 mod refold;
 mod shape;
+mod sorted;
 
 use arrow::array::ArrayRef;
-pub(crate) use fold::{Fold, Folded};
+pub(crate) use fold::Fold;
+pub(crate) use folded::Folded;
+pub(crate) use job::Job;
 pub(crate) use rebatch::Rebatcher;
-pub(crate) use reconstruct::{Job, LeafBuffers, Sorted};
+pub(crate) use reconstruct::LeafBuffers;
 pub(crate) use refold::Refold;
 pub(crate) use shape::{Shape, batch_bytes};
+pub(crate) use sorted::Sorted;
 
 /// The columns of one chunk, in bin order.
 type Payload = Vec<ArrayRef>;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::fold::Buffers;
+use super::folded::Buffers;
 use super::{Folded, Payload, Shape};
 use crate::histogram::{Content, Histogram, Picker, Share, Taken};
 use crate::keys::{Orderer, Slice, Words};
