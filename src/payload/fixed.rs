@@ -1,7 +1,9 @@
 //! Fixed-width columns: copied end to end into cache, then permuted there.
 
+use std::ops::Range;
+
 use arrow::array::{ArrayData, ArrayRef, make_array};
-use arrow::buffer::{Buffer, NullBuffer};
+use arrow::buffer::{Buffer, MutableBuffer, NullBuffer};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use bytemuck::Pod;
@@ -29,8 +31,24 @@ impl ColumnBuffer {
         &mut values[..len]
     }
 
+    /// The values of each of `cuts`, which are `width` bytes each and laid end to end in `slices`.
+    pub(super) fn gather(
+        &mut self,
+        slices: &[&[u8]],
+        width: usize,
+        cuts: &[Cut<'_>],
+    ) -> Vec<Buffer> {
+        // Rows that stay in order need not pass through here.
+        if cuts.iter().all(|cut| cut.order.is_none()) {
+            let bytes = |cut: &Cut<'_>| cut.rows.start * width..cut.rows.end * width;
+            return cuts.iter().map(|cut| concat(slices, bytes(cut))).collect();
+        }
+        self.load(slices);
+        cuts.iter().map(|cut| self.take_buffer(width, cut)).collect()
+    }
+
     /// The loaded values of `cut`, each `width` bytes.
-    pub(super) fn take_buffer(&self, width: usize, cut: &Cut<'_>) -> Buffer {
+    fn take_buffer(&self, width: usize, cut: &Cut<'_>) -> Buffer {
         match width {
             1 => self.take::<u8, 1>(cut).into(),
             2 => self.take::<u16, 1>(cut).into(),
@@ -50,6 +68,17 @@ impl ColumnBuffer {
         };
         taken.into_flattened()
     }
+}
+
+/// The bytes at `wanted`, counting through `slices` end to end.
+fn concat(slices: &[&[u8]], wanted: Range<usize>) -> Buffer {
+    let (mut out, mut passed) = (MutableBuffer::new(wanted.len()), 0);
+    for slice in slices {
+        let at = |position: usize| position.saturating_sub(passed).min(slice.len());
+        out.extend_from_slice(&slice[at(wanted.start)..at(wanted.end)]);
+        passed += slice.len();
+    }
+    out.into()
 }
 
 pub(crate) fn primitive_array(

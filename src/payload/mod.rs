@@ -14,7 +14,7 @@ use std::cell::OnceCell;
 use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, BooleanBufferBuilder};
-use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute;
 use arrow::datatypes::{BinaryViewType, DataType, StringViewType};
 use arrow::error::ArrowError;
@@ -95,16 +95,12 @@ impl<'a> Gather<'a> {
                     .iter()
                     .zip(self.slices)
                     .map(|(source, slice)| value_bytes(*source, slice.rows.clone()));
-                buffer.load(&bytes.collect::<Vec<_>>());
-                let array = |cut: Cut<'_>| {
-                    primitive_array(
-                        data_type,
-                        buffer.take_buffer(width, &cut),
-                        cut.nulls,
-                        cut.rows.len(),
-                    )
+                let cuts = in_cache();
+                let values = buffer.gather(&bytes.collect::<Vec<_>>(), width, &cuts);
+                let array = |(values, cut): (Buffer, Cut<'_>)| {
+                    primitive_array(data_type, values, cut.nulls, cut.rows.len())
                 };
-                in_cache().into_iter().map(array).collect()
+                values.into_iter().zip(cuts).map(array).collect()
             }
             (_, None) => {
                 cuts.iter().map(|cut| interleave(&sources, &self.picks()[cut.clone()])).collect()
