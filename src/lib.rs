@@ -28,6 +28,9 @@ mod sorter;
 mod payload;
 
 #[cfg(feature = "arrow")]
+mod lexsort;
+
+#[cfg(feature = "arrow")]
 mod keys;
 
 mod standalone;
@@ -40,7 +43,7 @@ mod kernels;
 mod patterns;
 
 #[cfg(feature = "arrow")]
-pub use keys::lexsort_to_indices;
+pub use lexsort::lexsort_to_indices;
 #[cfg(feature = "proto")]
 pub use plan::FractalSortCodec;
 #[cfg(feature = "datafusion")]

@@ -41,7 +41,8 @@ impl<W: Word, P> Chunk<W, P> {
         assert!(u32::try_from(keys.len()).is_ok(), "positions within a chunk are 32 bits wide");
         let bins = scratch(&mut buffers.bins, keys.len());
         layout.classify(keys, bins);
-        let starts = match scan.ascending {
+        let in_place = scan.ascending || layout.bins() == 1;
+        let starts = match in_place {
             true => find_starts(bins, layout.bins()),
             false => count_starts(bins, layout.bins()),
         };
@@ -52,10 +53,9 @@ impl<W: Word, P> Chunk<W, P> {
         let bits = if wanted.entries { spans.max().map_or(0, W::bit_len) } else { 0 };
 
         buffers.places.clone_from(&starts);
-        let moved = wanted.order && !scan.ascending;
+        let moved = wanted.order && !in_place;
         let order = scratch(&mut buffers.order, if moved { keys.len() } else { 0 });
-        let scatter =
-            Scatter { keys, bins, places: &mut buffers.places, order, in_place: scan.ascending };
+        let scatter = Scatter { keys, bins, places: &mut buffers.places, order, in_place };
         let mut entries = match bits {
             0 => scatter.order_only(),
             1..=8 => Entries::U8(scatter.entries()),

@@ -13,6 +13,8 @@ pub(super) enum Layout<W> {
     Even { base: W, shift: u32, bins: usize },
     /// Bins that are narrow only where keys crowd.
     Trie(Trie<W>),
+    /// One bin for every key, so that rows wait for a refold as they came.
+    Whole,
 }
 
 impl<W: Word> Layout<W> {
@@ -35,6 +37,7 @@ impl<W: Word> Layout<W> {
         match self {
             Self::Even { bins, .. } => *bins,
             Self::Trie(trie) => trie.bins(),
+            Self::Whole => 1,
         }
     }
 
@@ -44,6 +47,7 @@ impl<W: Word> Layout<W> {
         match self {
             Self::Even { base, shift, .. } => *base + (W::from_index(bin) << *shift),
             Self::Trie(trie) => trie.low(bin),
+            Self::Whole => W::ZERO,
         }
     }
 
@@ -53,6 +57,7 @@ impl<W: Word> Layout<W> {
         match self {
             Self::Even { shift, .. } => self.low(bin) | W::mask(*shift),
             Self::Trie(trie) => trie.high(bin),
+            Self::Whole => W::MAX,
         }
     }
 
@@ -67,12 +72,31 @@ impl<W: Word> Layout<W> {
                 simd::map_into(keys, out, move |key| ((key - base) >> shift).cast());
             }
             Self::Trie(ref trie) => trie.classify(keys, out),
+            Self::Whole => out.fill(0),
         }
+    }
+
+    /// The bin of one key, which the layout must cover.
+    pub fn bin_of(&self, key: W) -> usize {
+        let mut bin = [0];
+        self.classify(&[key], &mut bin);
+        bin[0].into()
+    }
+
+    /// Whether no bin takes more than `most` of `sample`, except for bins of a single key.
+    pub fn spreads(&self, sample: &[W], most: usize) -> bool {
+        let mut bins = vec![0; sample.len()];
+        self.classify(sample, &mut bins);
+        let mut hits = vec![0_u16; self.bins()];
+        bins.into_iter().map(usize::from).all(|bin| {
+            hits[bin] = hits[bin].saturating_add(1);
+            usize::from(hits[bin]) <= most || self.low(bin) == self.high(bin)
+        })
     }
 
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Self::Even { .. } => 0,
+            Self::Even { .. } | Self::Whole => 0,
             Self::Trie(trie) => trie.heap_bytes(),
         }
     }
@@ -91,6 +115,7 @@ mod tests {
                 let keys = pattern.words::<u64>(1003, 1);
                 let (min, max) = (*keys.iter().min().unwrap(), *keys.iter().max().unwrap());
                 let layouts = [
+                    Layout::Whole,
                     Layout::even(min, max, 1024),
                     Layout::even(min, max, 1 << 16),
                     Layout::Trie(Trie::new(keys[..500].to_vec(), 4)),

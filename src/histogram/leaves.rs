@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::layout::Layout;
+use super::bins::{Bin, ties};
 use super::{Content, Histogram};
 use crate::kernels::Word;
 
@@ -12,8 +12,8 @@ pub(crate) const LEAF_ROWS: usize = 1 << 15;
 
 /// A leaf is crowded if it has more than this many times the rows wanted, and also more than
 /// `1 / CROWDED_SHARE` of all rows. Below that, refolding costs more than a large leaf does.
-const CROWDED_LEAVES: u64 = 8;
-const CROWDED_SHARE: u64 = 32;
+pub(super) const CROWDED_LEAVES: u64 = 8;
+pub(super) const CROWDED_SHARE: u64 = 32;
 
 /// Some consecutive bins of one node, or slots of one table of counters.
 #[derive(Clone, Debug)]
@@ -47,18 +47,6 @@ impl<W: Word> Leaf<W> {
     }
 }
 
-/// One occupied bin of a node, or block of counters.
-#[derive(Clone, Copy)]
-struct Bin<W> {
-    low: W,
-    high: W,
-    rows: u64,
-    /// A node's position, or the number of nodes plus a table's.
-    source: u32,
-    /// The bin's number, or the block's first slot.
-    first: u32,
-}
-
 /// A histogram that takes no more rows, and its leaves.
 pub(crate) struct Leaves<W, P> {
     histogram: Histogram<W, P>,
@@ -71,64 +59,19 @@ impl<W: Word, P> Leaves<W, P> {
     /// Joins overlapping bins, then neighbours up to `leaf_rows` rows.
     pub fn new(mut histogram: Histogram<W, P>, leaf_rows: usize) -> Self {
         histogram.unite_counters();
-        let mut this = Self { histogram, leaves: Vec::new(), leaf_rows: leaf_rows as u64, bins: 0 };
-        let mut bins = this.occupied_bins();
-        // Each node's bins already ascend, and this sort merges such runs.
-        bins.sort_by_key(|bin| bin.low);
-        this.bins = bins.len();
-
-        let (mut start, mut end, mut leaf_total) = (0, 0, 0);
-        while end < bins.len() {
-            let (mut next, mut high, mut rows) = (end, bins[end].high, 0);
-            while let Some(bin) = bins.get(next).filter(|bin| bin.low <= high) {
-                (next, high, rows) = (next + 1, high.max(bin.high), rows + bin.rows);
+        let leaf_rows = leaf_rows as u64;
+        let mut bins = histogram.occupied_bins(leaf_rows);
+        let mut this = Self { histogram, leaves: Vec::new(), leaf_rows, bins: bins.len() };
+        let (mut start, mut leaf_total) = (0, 0);
+        for tie in ties(&bins) {
+            if leaf_total + tie.rows > leaf_rows {
+                this.push_leaf(&mut bins[start..tie.first]);
+                (start, leaf_total) = (tie.first, 0);
             }
-            if leaf_total + rows > this.leaf_rows {
-                this.push_leaf(&mut bins[start..end]);
-                (start, leaf_total) = (end, 0);
-            }
-            (end, leaf_total) = (next, leaf_total + rows);
+            leaf_total += tie.rows;
         }
         this.push_leaf(&mut bins[start..]);
         this
-    }
-
-    fn occupied_bins(&self) -> Vec<Bin<W>> {
-        let Histogram { nodes, counters, pinned, .. } = &self.histogram;
-        let mut bins = Vec::new();
-        for (source, node) in (0..).zip(nodes) {
-            for (first, &rows) in (0..).zip(&node.counts).filter(|(_, rows)| **rows > 0) {
-                let (low, high) = node.interval(first as usize);
-                bins.push(Bin { low, high, rows, source, first });
-            }
-        }
-        // After a refold, a block that spanned several bins of the trie would tie them together.
-        let trie = nodes.first().filter(|_| *pinned).map(|node| &node.layout);
-        for (source, table) in (nodes.len() as u32..).zip(counters) {
-            let keys_per_block =
-                (self.leaf_rows / 8).saturating_mul(table.len() as u64) / table.rows;
-            let block = W::mask(keys_per_block.clamp(1, 4096).ilog2());
-            let mut start = 0;
-            while start < table.len() {
-                let low = table.key(start);
-                let high = (low | block)
-                    .min(table.high())
-                    .min(trie.map_or(W::MAX, |trie| bin_end(trie, low)));
-                let slots = start..start + (high - low).index() + 1;
-                start = slots.end;
-                let mut push = |slots: Range<usize>, rows| {
-                    if rows > 0 {
-                        let (low, high) = (table.key(slots.start), table.key(slots.end - 1));
-                        bins.push(Bin { low, high, rows, source, first: slots.start as u32 });
-                    }
-                };
-                match table.sum(slots.clone()) {
-                    rows if rows <= self.leaf_rows => push(slots, rows),
-                    _ => slots.for_each(|slot| push(slot..slot + 1, table.count(slot))),
-                }
-            }
-        }
-        bins
     }
 
     fn push_leaf(&mut self, bins: &mut [Bin<W>]) {
@@ -228,11 +171,4 @@ impl<W: Word, P> Leaves<W, P> {
         let spans: usize = self.leaves.iter().map(|leaf| leaf.spans.capacity()).sum();
         self.leaves.capacity() * size_of::<Leaf<W>>() + spans * size_of::<Span>()
     }
-}
-
-/// The last key of the bin that holds `key`.
-fn bin_end<W: Word>(layout: &Layout<W>, key: W) -> W {
-    let mut bin = [0];
-    layout.classify(&[key], &mut bin);
-    layout.high(bin[0].into())
 }

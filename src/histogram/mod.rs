@@ -6,9 +6,10 @@
 //! fold     chunk of keys ─► the cached node, or a new one if they no longer suit it
 //! merge    the nodes of several histograms, side by side; no entry moves
 //! leaves   overlapping bins ─► disjoint key ranges of about one cache each
-//! refold   only if a leaf is crowded: every chunk again, under one trie
+//! refold   only if a leaf is crowded: every chunk again, under one layout
 //! ```
 
+mod bins;
 mod chunk;
 mod counters;
 mod group;
@@ -26,6 +27,8 @@ use chunk::Chunk;
 use counters::Counters;
 pub(crate) use group::FoldBuffers;
 use group::Wanted;
+use layout::Layout;
+use leaves::{CROWDED_LEAVES, CROWDED_SHARE};
 pub(crate) use leaves::{LEAF_ROWS, Leaf, Leaves};
 use node::Node;
 pub(crate) use picker::Picker;
@@ -48,11 +51,8 @@ const DRIFT_CHUNKS: usize = 4;
 /// The widest range that counters hold: beyond it they leave the cache, and entries are faster.
 const MAX_COUNTED_KEYS: usize = 1 << 22;
 
-/// Whether `keys`, which must not be empty, crowd into few of a node's even bins.
-pub(crate) fn is_skewed<W: Word>(keys: &[W]) -> bool {
-    let keys = &keys[..keys.len().min(CHUNK_ROWS)];
-    matches!(Node::<W, ()>::place(keys, &Scan::of(keys), NODE_BINS).layout, layout::Layout::Trie(_))
-}
+/// The rows of a crowded leaf. From twice this on, each doubling of the rows is checked for one.
+const CROWDED_ROWS: u64 = CROWDED_LEAVES * LEAF_ROWS as u64;
 
 /// What a histogram stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +73,8 @@ pub(crate) struct Histogram<W, P> {
     /// Whether every chunk goes to the last node, suited or not.
     pinned: bool,
     drifting: bool,
+    /// The rows at which to look again at whether a refold is due.
+    next_review: u64,
     node_bins: usize,
     rows: u64,
     bytes: usize,
@@ -93,6 +95,7 @@ impl<W: Word, P> Histogram<W, P> {
             counters: Vec::new(),
             pinned: false,
             drifting: false,
+            next_review: 2 * CROWDED_ROWS,
             node_bins: NODE_BINS,
             rows: 0,
             bytes: 0,
@@ -174,9 +177,13 @@ impl<W: Word, P> Histogram<W, P> {
 
     /// The cached node if it suits `keys`, or else a new one. Earlier chunks stay where they are.
     fn node_for(&mut self, keys: &[W], scan: &Scan<W>) -> &mut Node<W, P> {
+        if self.rows >= self.next_review {
+            self.review();
+        }
         let cached = self.nodes.last();
+        let takes_all = |node: &Node<W, P>| self.pinned || matches!(node.layout, Layout::Whole);
         let usable = |node: &Node<W, P>| !(self.drifting && node.chunks.len() >= DRIFT_CHUNKS);
-        if !cached.is_some_and(|node| self.pinned || usable(node) && node.suits(keys, scan)) {
+        if !cached.is_some_and(|node| takes_all(node) || usable(node) && node.suits(keys, scan)) {
             let middle = scan.min + ((scan.max - scan.min) >> 1);
             self.drifting = cached.is_some_and(|node| {
                 node.chunks.len() < DRIFT_CHUNKS && !(node.min..=node.max).contains(&middle)
@@ -189,6 +196,20 @@ impl<W: Word, P> Histogram<W, P> {
             self.push_node(Node::place(keys, scan, bins.min(self.node_bins)));
         }
         self.nodes.last_mut().expect("a node was just found or added")
+    }
+
+    /// Stops grouping chunks once a refold is due, which would only group them again.
+    fn review(&mut self) {
+        let ties = bins::ties(&self.occupied_bins(LEAF_ROWS as u64));
+        let needs_sorting = |tie: &&bins::Tie| self.content == Content::Rows || !tie.single_key;
+        let largest = ties.iter().filter(needs_sorting).map(|tie| tie.rows).max().unwrap_or(0);
+        // With a margin, since the rows to come may go elsewhere.
+        if largest > CROWDED_ROWS.max(2 * self.rows / CROWDED_SHARE) {
+            self.next_review = u64::MAX;
+            self.push_node(Node::new(Layout::Whole));
+        } else {
+            self.next_review = self.rows.saturating_mul(2);
+        }
     }
 
     fn push_node(&mut self, node: Node<W, P>) {

@@ -12,7 +12,7 @@ use crate::kernels::{Scan, Word};
 const PROBE_KEYS: usize = 1024;
 
 /// A bin that takes more than this many of the probed keys is crowded: about 1/50 of all rows.
-const CROWDED_PROBES: u16 = 20;
+const CROWDED_PROBES: usize = 20;
 
 /// Keys from which a trie is placed, and how many of them may share a leaf.
 const TRIE_SAMPLE_KEYS: usize = 4096;
@@ -71,19 +71,10 @@ impl<W: Word, P> Node<W, P> {
 
     /// Whether the node covers `keys`, and none of its bins would be crowded with different ones.
     pub fn suits(&self, keys: &[W], scan: &Scan<W>) -> bool {
-        if !self.layout.covers(scan.min, scan.max) {
-            return false;
-        }
-        let probes = sample(keys, PROBE_KEYS);
-        let mut bins = vec![0; probes.len()];
-        self.layout.classify(&probes, &mut bins);
         // With few bins, even a flat distribution puts many probes in each.
-        let crowded = CROWDED_PROBES.max((8 * PROBE_KEYS / self.layout.bins().max(64)) as u16);
-        let mut hits = vec![0; self.layout.bins()];
-        bins.into_iter().map(usize::from).all(|bin| {
-            hits[bin] += 1;
-            hits[bin] <= crowded || self.layout.low(bin) == self.layout.high(bin)
-        })
+        let crowded = CROWDED_PROBES.max(8 * PROBE_KEYS / self.layout.bins().max(64));
+        self.layout.covers(scan.min, scan.max)
+            && self.layout.spreads(&sample(keys, PROBE_KEYS), crowded)
     }
 
     /// Adds a chunk that was grouped from `keys`, whose bins were `bins`.

@@ -1,7 +1,7 @@
 //! Folding the chunks again, when nodes placed one at a time do not add up to small leaves.
 //!
 //! That happens when outliers tie the nodes of a drifting range together, or when partitions crowd
-//! in different places. By now every key is known, so one trie from one sample suits them all.
+//! in different places. By now every key is known, so one layout from one sample suits them all.
 
 use std::sync::Arc;
 
@@ -13,11 +13,11 @@ use super::trie::Trie;
 use super::{Content, Histogram};
 use crate::kernels::Word;
 
-/// Sampled keys per bin of the trie: enough to keep every bin within twice its aim.
+/// Sampled keys per bin: enough to keep every bin of a trie within twice its aim.
 const SAMPLES_PER_BIN: usize = 16;
 
 /// More bins than this make the table of each chunk outweigh the gain.
-const MAX_REFOLD_BINS: u64 = 2048;
+const MAX_REFOLD_BINS: usize = 2048;
 
 /// A chunk taken out of its histogram.
 pub(crate) struct Taken<W, P> {
@@ -53,18 +53,32 @@ impl<W: Word, P> Histogram<W, P> {
     /// For [`Content::Rows`] the folded words say too little, so the shares start unpinned, and the
     /// caller folds better words into them.
     pub fn into_shares(self, tasks: usize, leaf_rows: usize) -> Vec<Share<W, P>> {
-        let trie = (self.content != Content::Rows).then(|| {
-            let bins = (2 * self.rows).div_ceil(leaf_rows as u64).min(MAX_REFOLD_BINS) as usize;
-            Layout::Trie(Trie::new(self.sample(bins * SAMPLES_PER_BIN), SAMPLES_PER_BIN))
-        });
+        let layout = (self.content != Content::Rows).then(|| self.layout_for_all(leaf_rows));
         let mut shares = self.into_unpinned_shares(tasks);
-        if let Some(trie) = trie {
-            for Share { histogram, .. } in &mut shares {
-                histogram.push_node(Node::new(trie.clone()));
+        for Share { histogram, .. } in &mut shares {
+            // There is no second refold to wait for.
+            histogram.next_review = u64::MAX;
+            if let Some(layout) = &layout {
+                histogram.push_node(Node::new(layout.clone()));
                 histogram.pinned = true;
             }
         }
         shares
+    }
+
+    /// Even bins, which are faster to find, if the keys spread over them; or else a trie.
+    fn layout_for_all(&self, leaf_rows: usize) -> Layout<W> {
+        let bins = (2 * self.rows).div_ceil(leaf_rows as u64).min(MAX_REFOLD_BINS as u64) as usize;
+        let sample = self.sample(bins * SAMPLES_PER_BIN);
+        let nodes = self.nodes.iter().map(|node| (node.min, node.max));
+        let ranges = nodes.chain(self.counters.iter().map(|table| (table.low(), table.high())));
+        let (min, max) =
+            ranges.fold((W::MAX, W::ZERO), |all, range| (all.0.min(range.0), all.1.max(range.1)));
+        let even = Layout::even(min, max, (2 * bins).min(MAX_REFOLD_BINS));
+        match even.spreads(&sample, 3 * SAMPLES_PER_BIN) {
+            true => even,
+            false => Layout::Trie(Trie::new(sample, SAMPLES_PER_BIN)),
+        }
     }
 
     /// Takes the chunks out, in at most `tasks` shares. The counters stay, with the first share.

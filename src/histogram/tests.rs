@@ -91,6 +91,28 @@ fn skew_and_drift_need_no_refold() {
 }
 
 #[test]
+fn grouping_stops_only_once_a_refold_is_due() {
+    let rows = 2 * CROWDED_ROWS as usize + CHUNK_ROWS;
+    let numbers: Vec<usize> = (0..rows).collect();
+    for (content, pattern, due) in [
+        (Content::KeyedRows, Pattern::NearlySorted, true),
+        (Content::Rows, Pattern::HotKey, true),
+        (Content::KeyedRows, Pattern::HotKey, false),
+        (Content::KeyedRows, Pattern::Events, false),
+    ] {
+        // The start of a longer input, whose outliers lie too far off for even bins.
+        let (mut keys, mut histogram) = (pattern.words(8 * rows, 5), Histogram::new(content));
+        keys.truncate(rows);
+        for (keys, numbers) in keys.chunks(CHUNK_ROWS).zip(numbers.chunks(CHUNK_ROWS)) {
+            fold(&mut histogram, keys, numbers);
+        }
+        let last_is_as_it_came = histogram.payloads().last().unwrap().is_sorted();
+        let crowded = Leaves::new(histogram, LEAF_ROWS).is_crowded();
+        assert_eq!((last_is_as_it_came, crowded), (due, due), "{content:?} {pattern:?}");
+    }
+}
+
+#[test]
 fn entries_keep_only_the_bits_that_their_bin_does_not_imply() {
     let uniform = Pattern::Uniform.words::<u64>(CHUNK_ROWS * 2, 4);
     for (key_bits, entry_bytes) in [(10, 0), (18, 1), (26, 2), (42, 4), (64, 8)] {

@@ -4,7 +4,6 @@
 //! several columns and trailing text are all that one mechanism.
 
 mod codec;
-mod lexsort;
 mod order;
 mod words;
 
@@ -13,7 +12,6 @@ use std::ops::Range;
 use arrow::array::{Array, ArrayRef};
 use arrow::downcast_primitive_array;
 pub(crate) use codec::Codec;
-pub use lexsort::lexsort_to_indices;
 pub(crate) use order::Orderer;
 pub(crate) use words::{KeyColumn, SortKeys, Words, key_array, key_type};
 

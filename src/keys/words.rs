@@ -169,7 +169,7 @@ impl Words {
     }
 
     /// The one word of each key, if that is all there is to them.
-    pub(super) fn single_word(&self) -> Option<&[u64]> {
+    pub fn single_word(&self) -> Option<&[u64]> {
         match &self.fixed[..] {
             [flags, words] if flags.is_empty() && self.tail.is_none() => Some(words),
             _ => None,

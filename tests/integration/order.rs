@@ -73,6 +73,17 @@ async fn crowded_leaves_are_refolded() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn rows_that_wait_ungrouped_for_a_refold_stay_stable() {
+    // The start of a longer input: enough for the fold to see that outliers tie its nodes together.
+    let keys = Pattern::NearlySorted.words::<i64>(5_000_000, 1).into_iter().take(600_000);
+    // Each key comes twice.
+    let keys = keys.map(|key| key / 6);
+    let batch = numbered(vec![("k", Arc::new(Int64Array::from_iter_values(keys)))]);
+    let plan = check(&unlimited(), &split(&batch, 1, 8192), BY_K, Form::Fused).await;
+    assert_eq!(metric(&plan, "refolds"), 1);
+}
+
 fn with_nulls(pattern: Pattern, rows: usize, is_null: impl Fn(usize) -> bool) -> ArrayRef {
     let nulls: NullBuffer = (0..rows).map(|row| !is_null(row)).collect();
     Arc::new(Int64Array::new(pattern.words::<i64>(rows, 7).into(), Some(nulls)))

@@ -7,10 +7,8 @@ use arrow::array::{ArrayRef, UInt32Array};
 use arrow::compute::{self, SortColumn};
 use arrow::error::ArrowError;
 
-use super::Slice;
-use super::order::Orderer;
-use super::words::{KeyColumn, SortKeys, Words, key_array, key_type};
-use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram, LEAF_ROWS, Leaves, is_skewed};
+use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram, LEAF_ROWS, Leaves};
+use crate::keys::{KeyColumn, Orderer, Slice, SortKeys, Words, key_array, key_type};
 
 /// With a limit under this share of the rows, it pays to drop the rest before sorting.
 const SELECT_SHARE: usize = 8;
@@ -84,9 +82,7 @@ fn first_rows(keys: &SortKeys, arrays: &[ArrayRef], limit: usize) -> Result<Vec<
             return Ok(order.into_iter().map(|row| kept.value(row as usize)).collect());
         }
     }
-    if let Some(keys) =
-        words.single_word().filter(|keys| keys.len() > CHUNK_ROWS && is_skewed(keys))
-    {
+    if let Some(keys) = words.single_word().filter(|keys| keys.len() > CHUNK_ROWS) {
         return Ok(order_by_folding(keys, limit));
     }
     let mut orderer = Orderer::default();
@@ -94,8 +90,7 @@ fn first_rows(keys: &SortKeys, arrays: &[ArrayRef], limit: usize) -> Result<Vec<
     Ok(orderer.last_order()[..limit].to_vec())
 }
 
-/// The first `limit` rows in the order of `keys`. Even bins would take many passes over skewed keys,
-/// where the fold takes one.
+/// The first `limit` rows in the order of `keys`, with their numbers as the payload of a histogram.
 fn order_by_folding(keys: &[u64], limit: usize) -> Vec<u32> {
     let (mut histogram, mut buffers) = (Histogram::new(Content::KeyedRows), FoldBuffers::default());
     for (chunk, keys) in keys.chunks(CHUNK_ROWS).enumerate() {
