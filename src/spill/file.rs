@@ -1,7 +1,7 @@
 //! Spill files: appended to, read at any offset, and shared so that few are open.
 
 use std::collections::HashMap;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
@@ -16,6 +16,9 @@ use futures::TryStreamExt;
 /// descriptors; more than one lets writes overlap.
 const FILES: usize = 4;
 
+/// Smaller buffers are joined into writes of this size, which stays in cache.
+const WRITE_BYTES: usize = 256 << 10;
+
 /// The files of one operator. A file is deleted when the last run in it is dropped.
 #[derive(Debug, Default)]
 pub(crate) struct SharedFiles(Mutex<HashMap<Slot, Weak<File>>>);
@@ -24,13 +27,13 @@ pub(crate) struct SharedFiles(Mutex<HashMap<Slot, Weak<File>>>);
 type Slot = (usize, usize, usize);
 
 impl SharedFiles {
-    /// Writes `bytes`, and returns their file and their offset in it. This blocks.
+    /// Writes `buffers` end to end, and returns their file and their offset in it. This blocks.
     pub(super) fn append(
         &self,
         disk: &Arc<DiskManager>,
         depth: usize,
         partition: usize,
-        bytes: &[u8],
+        buffers: &[Buffer],
     ) -> Result<(Arc<File>, u64)> {
         let file = {
             let mut files = lock(&self.0);
@@ -48,7 +51,7 @@ impl SharedFiles {
             }
         };
         let offset = file
-            .append(bytes)
+            .append(buffers)
             .map_err(|error| error.context("FractalSortExec could not write a spill file"))?;
         Ok((file, offset))
     }
@@ -76,15 +79,17 @@ impl File {
         Ok(Self { writer, reader, file })
     }
 
-    fn append(&self, bytes: &[u8]) -> Result<u64> {
+    fn append(&self, buffers: &[Buffer]) -> Result<u64> {
+        let len: usize = buffers.iter().map(Buffer::len).sum();
         let Writer { sink, end } = &mut *lock(&self.writer);
         let offset = end.clone().map_err(DataFusionError::Shared)?;
         let mut write = || {
-            sink.write_all(bytes)?;
-            sink.flush()?;
-            if self.reader.is_none() { sink.finish() } else { Ok(()) }
+            let mut joined = BufWriter::with_capacity(len.min(WRITE_BYTES), &mut *sink);
+            buffers.iter().try_for_each(|buffer| joined.write_all(buffer))?;
+            joined.flush()?;
+            if self.reader.is_none() { joined.get_mut().finish() } else { Ok(()) }
         };
-        *end = write().map(|()| offset + bytes.len() as u64).map_err(Arc::new);
+        *end = write().map(|()| offset + len as u64).map_err(Arc::new);
         end.clone().map(|_| offset).map_err(DataFusionError::Shared)
     }
 
@@ -101,14 +106,15 @@ impl File {
     }
 
     fn read_local(&self, bytes: Range<u64>) -> Result<Buffer> {
-        let mut buffer = MutableBuffer::from_len_zeroed((bytes.end - bytes.start) as usize);
+        let len = bytes.end - bytes.start;
+        let mut buffer = Vec::with_capacity(len as usize);
         let mut reader = lock(self.reader.as_ref().ok_or_else(cut_short)?);
         reader.seek(SeekFrom::Start(bytes.start))?;
-        reader.read_exact(&mut buffer).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => cut_short(),
-            _ => error,
-        })?;
-        Ok(buffer.into())
+        // Unlike `read_exact`, this needs no zeroed buffer.
+        match (&mut *reader).take(len).read_to_end(&mut buffer)? == len as usize {
+            true => Ok(Buffer::from_vec(buffer)),
+            false => Err(cut_short().into()),
+        }
     }
 
     async fn read_streamed(&self, bytes: Range<u64>) -> Result<Buffer> {

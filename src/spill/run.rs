@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::buffer::Buffer;
 use arrow::ipc::reader::StreamDecoder;
-use arrow::ipc::writer::StreamWriter;
+use arrow::ipc::writer::StreamEncoder;
 use arrow::row::Rows;
 use datafusion::common::Result;
 
@@ -47,39 +47,37 @@ pub(crate) struct RunWriter<'a> {
     partition: usize,
     run: Run,
     last: Option<RecordBatch>,
-    encoded: Vec<u8>,
 }
 
 impl<'a> RunWriter<'a> {
     pub fn new(spill: &'a Spill, depth: usize, partition: usize) -> Self {
         let run = Run { pieces: Vec::new(), fences: spill.converter.empty_rows(0, 0) };
-        Self { spill, depth, partition, run, last: None, encoded: Vec::new() }
+        Self { spill, depth, partition, run, last: None }
     }
 
     /// Appends `batches`, which continue the order, as one piece each. Returns the bytes written.
     pub fn write(&mut self, batches: Vec<RecordBatch>) -> Result<usize> {
-        self.encoded.clear();
-        let mut pieces = Vec::new();
+        // These share the batches' memory, so a run is written within the room reserved for making it.
+        let (mut buffers, mut pieces, mut len) = (Vec::new(), Vec::new(), 0);
         for batch in batches {
-            let start = self.encoded.len() as u64;
-            StreamWriter::try_new_with_options(
-                &mut self.encoded,
-                batch.schema_ref(),
-                self.spill.options.clone(),
-            )?
-            .write(&batch)?;
-            pieces.push((start..self.encoded.len() as u64, batch_bytes(&batch)));
+            let options = self.spill.options.clone();
+            let encoded =
+                StreamEncoder::try_new_with_options(batch.schema_ref(), options)?.encode(&batch)?;
+            let start = len;
+            len += encoded.iter().map(Buffer::len).sum::<usize>();
+            buffers.extend(encoded);
+            pieces.push((start as u64..len as u64, batch_bytes(&batch)));
             self.spill.append_key(&batch, 0, &mut self.run.fences)?;
             self.last = Some(batch.slice(batch.num_rows() - 1, 1));
         }
         let (file, offset) =
-            self.spill.files.append(&self.spill.disk, self.depth, self.partition, &self.encoded)?;
+            self.spill.files.append(&self.spill.disk, self.depth, self.partition, &buffers)?;
         self.run.pieces.extend(pieces.into_iter().map(|(stored, bytes)| Piece {
             file: Arc::clone(&file),
             stored: offset + stored.start..offset + stored.end,
             bytes,
         }));
-        Ok(self.encoded.len())
+        Ok(len)
     }
 
     /// The run and its last row; `None` if nothing was written.
