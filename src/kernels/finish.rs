@@ -29,6 +29,8 @@ pub(crate) struct Finisher {
     counters: Vec<u64>,
     /// Each word's counter.
     slots: Vec<u16>,
+    /// Aligned for words of any width.
+    exchanged: Vec<u128>,
 }
 
 /// Maps a word to its bin.
@@ -92,7 +94,7 @@ impl Finisher {
             out[bin.clone()].copy_from_slice(&words[bin]);
         }
         if dense {
-            settle(out);
+            settle(out, &mut self.exchanged);
         }
         true
     }
