@@ -102,8 +102,10 @@ const fn cells_per_side<W: Word>() -> usize {
 #[inline(always)]
 fn cell<W: Word>(key: W, median: W) -> u16 {
     let distance = key.max(median) - key.min(median);
-    let exponent = (distance >> (CELL_BITS + 1)).bit_len();
-    let magnitude = (exponent << CELL_BITS) as u16 + (distance >> exponent).cast::<u16>();
+    // Adding `FIRST` makes the nearest cells one key wide. AVX2 can convert, but not count zeros.
+    const FIRST: f64 = (1 << CELL_BITS) as f64;
+    let bits = (FIRST + distance.to_f64()).to_bits() - FIRST.to_bits();
+    let magnitude = (bits >> (f64::MANTISSA_DIGITS - 1 - CELL_BITS)) as u16;
     let middle = cells_per_side::<W>() as u16;
     if key < median { middle - magnitude } else { middle + magnitude }
 }
@@ -126,5 +128,32 @@ fn split<W: Word>(sample: &[W], per_bin: usize, lows: &mut Vec<W>) {
     }
     if high != W::MAX {
         lows.push(high + W::ONE);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check<W: Word>() {
+        let around = |key: W| [key.saturating_sub(W::ONE), key, key.saturating_add(W::ONE)];
+        let mut keys: Vec<W> = (0..=W::BITS)
+            .flat_map(|bits| [W::mask(bits), !W::mask(bits)])
+            .flat_map(around)
+            .collect();
+        keys.sort();
+        for &median in &keys {
+            let cells: Vec<_> = keys.iter().map(|&key| usize::from(cell(key, median))).collect();
+            assert!(cells.is_sorted(), "around {median:?}");
+            assert!(cells[cells.len() - 1] < 2 * cells_per_side::<W>());
+        }
+    }
+
+    #[test]
+    fn cells_rise_with_the_key_where_its_distance_is_rounded() {
+        check::<u8>();
+        check::<u32>();
+        check::<u64>();
+        check::<u128>();
     }
 }

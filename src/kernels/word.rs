@@ -27,6 +27,8 @@ pub trait Word:
 
     fn widen(self) -> u128;
     fn truncate(wide: u128) -> Self;
+    /// The nearest, so that a larger word never gives a smaller number.
+    fn to_f64(self) -> f64;
     /// The position of the highest set bit, plus one.
     fn bit_len(self) -> u32;
     fn trailing_zeros(self) -> u32;
@@ -69,6 +71,8 @@ macro_rules! words {
             fn widen(self) -> u128 { self as u128 }
             #[inline(always)]
             fn truncate(wide: u128) -> Self { wide as Self }
+            #[inline(always)]
+            fn to_f64(self) -> f64 { self as f64 }
             #[inline(always)]
             fn bit_len(self) -> u32 { Self::BITS - self.leading_zeros() }
             #[inline(always)]
