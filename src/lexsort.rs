@@ -1,23 +1,24 @@
 //! The sort as an Arrow kernel.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, UInt32Array};
 use arrow::compute::{self, SortColumn};
+use arrow::datatypes::{DataType, UInt32Type};
 use arrow::error::ArrowError;
 
-use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram, LEAF_ROWS, Leaves};
-use crate::keys::{KeyColumn, Orderer, Slice, SortKeys, Words, key_array, key_type};
+use crate::keys::{Bound, Cut};
+use crate::payload::{Batch, Copying};
+use crate::sorter::{Fold, Output, Pile, Scratch, Shape, Sizes, Sorted};
 
 /// With a limit under this share of the rows, it pays to drop the rest before sorting.
-const SELECT_SHARE: usize = 8;
+const PRUNED_SHARE: usize = 8;
 
 /// The indices that sort `columns`, by the first, then the second, and so on; at most `limit`.
 ///
 /// A replacement for [`arrow::compute::lexsort_to_indices`], with the same order and errors, except
-/// that equal rows always keep their order. The histogram sorts if the first column is a number
-/// underneath; anything else is handed to Arrow.
+/// that equal rows always keep their order. It takes keys of any type, and runs on the calling
+/// thread.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -44,80 +45,114 @@ pub fn lexsort_to_indices(
             "{rows} rows are too many for 32-bit indices"
         )));
     };
-    let describe = |(column, key): (usize, &SortColumn)| KeyColumn {
-        column,
-        data_type: key_type(key.values.data_type()),
-        options: key.options.unwrap_or_default(),
-    };
-    let keys = SortKeys::try_new(columns.iter().enumerate().map(describe).collect());
-    let Some(keys) = keys.ok().filter(|_| columns.iter().all(|column| column.values.len() == rows))
-    else {
+    let describe =
+        |key: &SortColumn| (key.values.data_type().clone(), key.options.unwrap_or_default(), None);
+    let fit = |key: &SortColumn| key.values.len() == rows && !has_union(key.values.data_type());
+    match Shape::try_new(vec![DataType::UInt32], columns.iter().map(describe)) {
+        Ok(shape) if columns.iter().all(fit) => {
+            first_rows(Arc::new(shape), columns, limit.unwrap_or(rows).min(rows))
+                .map(UInt32Array::from)
+        }
         // Arrow's sort is not stable, so the row number is its last key.
-        let numbers = SortColumn {
-            values: Arc::new(UInt32Array::from_iter_values(0..row_count)),
-            options: None,
-        };
-        return compute::lexsort_to_indices(&[columns, &[numbers]].concat(), limit);
+        _ => {
+            let numbers = SortColumn { values: numbers(0..row_count), options: None };
+            compute::lexsort_to_indices(&[columns, &[numbers]].concat(), limit)
+        }
+    }
+}
+
+/// Arrow's kernel and its row format order unions differently, and this must agree with the kernel.
+fn has_union(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Union(..) => true,
+        Dictionary(_, values) => has_union(values),
+        Struct(fields) => fields.iter().any(|field| has_union(field.data_type())),
+        List(item)
+        | LargeList(item)
+        | ListView(item)
+        | LargeListView(item)
+        | FixedSizeList(item, _)
+        | Map(item, _)
+        | RunEndEncoded(_, item) => has_union(item.data_type()),
+        _ => false,
+    }
+}
+
+fn numbers(rows: std::ops::Range<u32>) -> ArrayRef {
+    Arc::new(UInt32Array::from_iter_values(rows))
+}
+
+/// Sorts the row numbers by `columns`, as the operator would.
+fn first_rows(
+    shape: Arc<Shape>,
+    columns: &[SortColumn],
+    limit: usize,
+) -> Result<Vec<u32>, ArrowError> {
+    let keys: Vec<ArrayRef> = columns.iter().map(|key| Arc::clone(&key.values)).collect();
+    let all = shape.prepare(vec![numbers(0..keys[0].len() as u32)], &keys)?;
+    let scratch = &mut Scratch::default();
+    let mut pile = Pile::new(Arc::clone(&shape));
+    // Under a small limit, rows after the last of those found so far are dropped as they come.
+    let mut cut = None::<Cut>;
+    for start in (0..all.rows).step_by(Pile::MAX_BATCH_ROWS).filter(|_| limit > 0) {
+        let batch = all.slice(start..all.rows.min(start + Pile::MAX_BATCH_ROWS));
+        pile.push(match &cut {
+            Some(cut) => cut.keep(&shape.keys, batch)?,
+            None => batch,
+        });
+        if limit < all.rows / PRUNED_SHARE && pile.rows() >= 2 * limit {
+            let kept = first_batches(pile.take(), limit, shape.types.len(), scratch)?;
+            let last = kept.last().map(|last| shape.keys.words_of(last, last.rows - 1, usize::MAX));
+            cut = last.map(|last| Cut::new(&shape.keys, &Bound::before(last)));
+            kept.into_iter().for_each(|batch| pile.push_sorted(batch));
+        }
+    }
+    let mut order = Vec::with_capacity(limit);
+    for_each_batch(pile, limit, 1, scratch, |batch| {
+        order.extend_from_slice(batch.columns[0].as_primitive::<UInt32Type>().values());
+    })?;
+    Ok(order)
+}
+
+fn first_batches(
+    pile: Pile,
+    limit: usize,
+    columns: usize,
+    scratch: &mut Scratch,
+) -> Result<Vec<Batch>, ArrowError> {
+    let mut batches = Vec::new();
+    for_each_batch(pile, limit, columns, scratch, |batch| batches.push(batch))?;
+    Ok(batches)
+}
+
+/// Calls `visit` with the first `columns` columns of the first `limit` rows of `pile`, in order.
+fn for_each_batch(
+    mut pile: Pile,
+    limit: usize,
+    columns: usize,
+    scratch: &mut Scratch,
+    mut visit: impl FnMut(Batch),
+) -> Result<(), ArrowError> {
+    let (sizes, in_order) = (Sizes::new(pile.load(), 1, usize::MAX), pile.arrange(scratch));
+    let sorted = if in_order || sizes.one_leaf {
+        Sorted::of_batches(pile, in_order, sizes)?
+    } else {
+        let tree = pile.place(sizes.bins);
+        let (fold, lots) = Fold::new(pile, tree, sizes)?;
+        let chunks =
+            lots.into_iter().map(|lot| fold.fold(lot, scratch)).collect::<Result<_, _>>()?;
+        fold.finish(chunks, true)
     };
-    let arrays =
-        columns.iter().map(|column| key_array(&column.values)).collect::<Result<Vec<_>, _>>()?;
-    first_rows(&keys, &arrays, limit.unwrap_or(rows).min(rows)).map(UInt32Array::from)
-}
-
-fn first_rows(keys: &SortKeys, arrays: &[ArrayRef], limit: usize) -> Result<Vec<u32>, ArrowError> {
-    let rows = arrays[0].len();
-    if limit == 0 {
-        return Ok(Vec::new());
+    let batch_rows = Pile::MAX_BATCH_ROWS;
+    let output =
+        Output { columns, copying: Copying::NOTHING, ordered: true, batch_rows, first_rank: 0 };
+    let mut ranks = 0..limit.min(sorted.rows());
+    while !ranks.is_empty() {
+        sorted.reconstruct(&mut ranks, output, scratch, |batch, _| {
+            visit(batch);
+            Ok(())
+        })?;
     }
-    let mut words = Words::default();
-    keys.encode(&[Slice { columns: arrays, rows: 0..rows }], &mut words)?;
-    if limit < rows / SELECT_SHARE {
-        let lead =
-            words.fixed.iter().find(|words| !words.is_empty()).expect("the first key has a word");
-        let last = *lead.clone().select_nth_unstable(limit - 1).1;
-        let kept: UInt32Array =
-            (0..rows as u32).filter(|&row| lead[row as usize] <= last).collect();
-        if kept.len() < rows / 2 {
-            let order = first_rows(keys, &compute::take_arrays(arrays, &kept, None)?, limit)?;
-            return Ok(order.into_iter().map(|row| kept.value(row as usize)).collect());
-        }
-    }
-    if let Some(keys) = words.single_word().filter(|keys| keys.len() > CHUNK_ROWS) {
-        return Ok(order_by_folding(keys, limit));
-    }
-    let mut orderer = Orderer::default();
-    orderer.order(&words);
-    Ok(orderer.last_order()[..limit].to_vec())
-}
-
-/// The first `limit` rows in the order of `keys`, with their numbers as the payload of a histogram.
-fn order_by_folding(keys: &[u64], limit: usize) -> Vec<u32> {
-    let (mut histogram, mut buffers) = (Histogram::new(Content::KeyedRows), FoldBuffers::default());
-    for (chunk, keys) in keys.chunks(CHUNK_ROWS).enumerate() {
-        let first = (chunk * CHUNK_ROWS) as u32;
-        let numbers = |order: Option<&[u32]>| -> Result<Vec<u32>, Infallible> {
-            Ok(order.map_or_else(
-                || (first..first + keys.len() as u32).collect(),
-                |order| order.iter().map(|row| first + row).collect(),
-            ))
-        };
-        let Ok(()) = histogram.fold(keys, &mut buffers, numbers);
-    }
-    let leaves = Leaves::new(histogram, LEAF_ROWS);
-    let (mut words, mut orderer, mut numbers) = (Words::default(), Orderer::default(), Vec::new());
-    let mut sorted = Vec::with_capacity(limit);
-    for leaf in leaves.leaves().iter().take_while(|leaf| leaf.rank < limit as u64) {
-        numbers.clear();
-        leaves
-            .slices(leaf)
-            .into_iter()
-            .for_each(|(chunk, rows)| numbers.extend_from_slice(&chunk[rows]));
-        words.read_single(|keys| leaves.read(leaf, keys));
-        match orderer.order(&words) {
-            Some(order) => sorted.extend(order.iter().map(|&row| numbers[row as usize])),
-            None => sorted.extend_from_slice(&numbers),
-        }
-    }
-    sorted.truncate(limit);
-    sorted
+    Ok(())
 }

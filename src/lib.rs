@@ -7,31 +7,37 @@
 //! | Plain integers: sorting, ranks, quantiles | [`FractalHistogram`] | none |
 //! | Plans shipped with `datafusion-proto` | `FractalSortCodec` | `proto` |
 //! | A `datafusion-distributed` cluster | `with_fractal_sort` on each side | `distributed` |
-#![cfg_attr(feature = "datafusion", doc = concat!("\n```\n", include_str!("../examples/quickstart.rs"), "```"))]
-// Parts of the lower layers serve only the operator.
-#![cfg_attr(not(feature = "datafusion"), allow(dead_code, unused_imports))]
+#![cfg_attr(all(operator, feature = "datafusion"), doc = concat!("\n```\n", include_str!("../examples/quickstart.rs"), "```"))]
+
+// The code says `arrow` and `datafusion` for whichever version the features choose.
+#[cfg(all(arrow, not(feature = "arrow")))]
+extern crate arrow_60 as arrow;
+#[cfg(all(operator, not(feature = "arrow")))]
+extern crate datafusion_56 as datafusion;
+#[cfg(all(codec, not(feature = "arrow")))]
+extern crate datafusion_proto_56 as datafusion_proto;
 
 // In the order in which a batch meets them. Each imports only from those below it.
-#[cfg(feature = "datafusion")]
+#[cfg(operator)]
 mod plan;
 
-#[cfg(feature = "datafusion")]
+#[cfg(operator)]
 mod execution;
 
-#[cfg(feature = "datafusion")]
+#[cfg(operator)]
 mod spill;
 
-#[cfg(feature = "datafusion")]
-mod sorter;
-
-#[cfg(feature = "datafusion")]
-mod payload;
-
-#[cfg(feature = "arrow")]
+#[cfg(arrow)]
 mod lexsort;
 
-#[cfg(feature = "arrow")]
+#[cfg(arrow)]
+mod sorter;
+
+#[cfg(arrow)]
 mod keys;
+
+#[cfg(arrow)]
+mod payload;
 
 mod standalone;
 
@@ -42,10 +48,10 @@ mod kernels;
 #[cfg(test)]
 mod patterns;
 
-#[cfg(feature = "arrow")]
+#[cfg(arrow)]
 pub use lexsort::lexsort_to_indices;
-#[cfg(feature = "proto")]
+#[cfg(codec)]
 pub use plan::FractalSortCodec;
-#[cfg(feature = "datafusion")]
+#[cfg(operator)]
 pub use plan::{FractalSortExec, FractalSortExt, FractalSortOptions, FractalSortRule};
 pub use standalone::{FractalHistogram, FractalKey, SortedChunks, SortedKeys};

@@ -1,79 +1,199 @@
-//! Reconstructing ahead of the consumer, on several tasks.
+//! Turning segments into batches ahead of the reader, on several tasks. The reader only passes them on.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
-use datafusion::common::runtime::SpawnedTask;
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use tokio::sync::Semaphore;
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use tokio::sync::oneshot;
 
-use super::settle::{JOBS_PER_THREAD, Settled};
-use super::tasks::{flatten, joined};
-use super::{Batches, Budget, Sort};
-use crate::sorter::{Folded, Job, LeafBuffers};
+use super::segment::{Segment, Segments};
+use super::{Sort, tasks};
+use crate::payload::{Batch, Copying, Rows, moved_bytes};
+use crate::sorter::{Output, Sizes};
+
+/// Shorter batches are joined up to this size. Beyond it, a batch is worth passing on as it is.
+const MAX_JOINED_BYTES: usize = 4 << 20;
+
+/// Batches that are to become one.
+#[derive(Default)]
+struct Group {
+    parts: Vec<Batch>,
+    rows: usize,
+    bytes: usize,
+}
+
+/// Consecutive rows of one segment: one task's work.
+struct Job {
+    sort: Arc<Sort>,
+    /// `None` for the job after the last, which only passes on what that one left.
+    segment: Option<Arc<Segment>>,
+    ranks: Range<usize>,
+    /// The output rows before the segment.
+    first_rank: usize,
+    /// A leaf seldom ends where a batch does. Each job hands the rows left over to the next.
+    left_over: BoxFuture<'static, Group>,
+    hand_over: oneshot::Sender<Group>,
+}
 
 impl Sort {
-    /// The rows of `folded` in order. `budget` is held until the last of them is made.
-    pub(super) async fn emit(self, folded: Folded, mut budget: Budget) -> Result<Batches> {
-        let settled = self.settle(folded, &mut budget, 0, self.threads).await?;
-        budget.resize(settled.bytes);
-        let (jobs, threads) = (stream::iter(settled.jobs(self.limit())), settled.threads);
-        let running = Semaphore::new(threads);
-        let emitter = Arc::new(Emitter {
-            sort: self,
-            settled,
-            running,
-            buffers: Mutex::default(),
-            _budget: budget,
-        });
-        let start = move |job| Arc::clone(&emitter).start(job);
-        Ok(match threads {
-            1 => jobs.then(start).try_flatten().boxed(),
+    /// The first `fetch` rows of `segments`.
+    pub(super) fn emit(
+        self: &Arc<Self>,
+        segments: Segments,
+        fetch: Option<usize>,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
+        let (tasks, jobs) =
+            (segments.tasks, self.jobs(segments.stream, fetch.unwrap_or(usize::MAX)));
+        let steps = match tasks {
+            1 => jobs.and_then(|job| job.step(true)).boxed(),
             _ => jobs
-                .map(start)
-                .map(|job| SpawnedTask::spawn(job).map(joined))
-                .buffered(JOBS_PER_THREAD * threads)
-                .try_flatten()
+                .map_ok(|job| tasks::spawn(job.step(false)))
+                .try_buffered(Sizes::jobs_for(tasks))
                 .boxed(),
-        })
+        };
+        // Rows that were too wide to make at once are made as they are consumed.
+        let with_rest = |(first, rest): (Vec<RecordBatch>, Option<Job>)| {
+            let later = stream::try_unfold(rest, |job| async {
+                let Some(job) = job else { return Ok(None) };
+                tasks::spawn(job.step(false)).await.map(Some)
+            });
+            stream::iter([Ok(first)])
+                .chain(later)
+                .map_ok(|batches| stream::iter(batches.into_iter().map(Ok)))
+                .try_flatten()
+        };
+        steps.map_ok(with_rest).try_flatten().boxed()
+    }
+
+    fn jobs(
+        self: &Arc<Self>,
+        segments: BoxStream<'static, Result<Segment>>,
+        fetch: usize,
+    ) -> BoxStream<'static, Result<Job>> {
+        let jobs = Jobs {
+            sort: Arc::clone(self),
+            segments: Some(segments),
+            current: None,
+            first_rank: 0,
+            fetch,
+            left_over: None,
+        };
+        stream::try_unfold(jobs, |mut jobs| async { Ok(jobs.next().await?.map(|job| (job, jobs))) })
+            .boxed()
     }
 }
 
-/// What the tasks of one reconstruction share. The last of them to end frees the memory.
-struct Emitter {
-    sort: Sort,
-    settled: Settled,
-    running: Semaphore,
-    buffers: Mutex<Vec<LeafBuffers>>,
-    _budget: Budget,
+struct Jobs {
+    sort: Arc<Sort>,
+    /// Dropped at the limit, which stops whatever makes them.
+    segments: Option<BoxStream<'static, Result<Segment>>>,
+    /// With its first row that no job has.
+    current: Option<(Arc<Segment>, usize)>,
+    first_rank: usize,
+    fetch: usize,
+    left_over: Option<oneshot::Receiver<Group>>,
 }
 
-impl Emitter {
-    /// Runs `job`. Whatever of it is too wide to make at once is made as it is consumed.
-    async fn start(self: Arc<Self>, mut job: Job) -> Result<Batches> {
-        let first = self.step(&mut job).await?;
-        let rest = stream::try_unfold((self, job), |(emitter, mut job)| async move {
-            if job.is_done() {
-                return Ok(None);
-            }
-            Ok(Some((emitter.step(&mut job).await?, (emitter, job))))
-        });
-        Ok(flatten(stream::iter([Ok(first)]).chain(rest)))
+impl Jobs {
+    async fn next(&mut self) -> Result<Option<Job>> {
+        while self.current.is_none() {
+            let next = match self.segments.as_mut().filter(|_| self.first_rank < self.fetch) {
+                Some(segments) => segments.try_next().await?,
+                None => None,
+            };
+            let Some(segment) = next else {
+                let last = self.segments.take().and(self.left_over.as_ref()).is_some();
+                return Ok(last.then(|| self.job(None, 0..0)));
+            };
+            self.current = (segment.rows() > 0).then(|| (Arc::new(segment), 0));
+        }
+        let Some((segment, rank)) = self.current.take() else { return Ok(None) };
+        let rows = segment.rows().min(self.fetch - self.first_rank);
+        let end = segment.job_end(rank, self.sort.batch_rows).min(rows);
+        self.current = (end < rows).then(|| (Arc::clone(&segment), end));
+        let job = self.job(Some(segment), rank..end);
+        self.first_rank += if end == rows { rows } else { 0 };
+        Ok(Some(job))
     }
 
-    async fn step(&self, job: &mut Job) -> Result<Vec<RecordBatch>> {
-        // A single thread is the consumer's, and other tasks need it too.
-        if self.settled.threads == 1 && !job.is_first() {
+    fn job(&mut self, segment: Option<Arc<Segment>>, ranks: Range<usize>) -> Job {
+        let (hand_over, receiver) = oneshot::channel();
+        // If the job before has failed, its error comes first and this one's batches are not seen.
+        let left_over = match self.left_over.replace(receiver) {
+            Some(receiver) => receiver.map(Result::unwrap_or_default).boxed(),
+            None => std::future::ready(Group::default()).boxed(),
+        };
+        Job {
+            sort: Arc::clone(&self.sort),
+            segment,
+            ranks,
+            first_rank: self.first_rank,
+            left_over,
+            hand_over,
+        }
+    }
+}
+
+impl Job {
+    /// Some batches, and the rest of the job if there is any. `in_place` is on the reader's task.
+    async fn step(mut self, in_place: bool) -> Result<(Vec<RecordBatch>, Option<Self>)> {
+        let sort = Arc::clone(&self.sort);
+        if in_place && self.first_rank + self.ranks.start > 0 && self.segment.is_some() {
             tokio::task::yield_now().await;
         }
-        let _permit = self.running.acquire().await;
-        let idle = || self.buffers.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut buffers = idle().pop().unwrap_or_default();
-        let batches = self.settled.reconstruct(job, self.sort.batch_rows, &mut buffers);
-        idle().push(buffers);
-        self.sort
-            .metrics
-            .reconstructing(|| batches?.into_iter().map(self.sort.project.as_ref()).collect())
+        let output = Output {
+            columns: sort.shape.inputs,
+            copying: Copying::NOTHING,
+            ordered: true,
+            batch_rows: sort.batch_rows,
+            first_rank: self.first_rank,
+        };
+        let is_last = self.segment.is_none();
+        let batches = match &self.segment {
+            Some(segment) => sort.metrics.reconstructing(|| {
+                sort.with_scratch(|scratch| segment.reconstruct(&mut self.ranks, output, scratch))
+            })?,
+            None => Vec::new(),
+        };
+        // The last job to let go of a segment frees it, so that falls to a task too.
+        self.segment.take_if(|_| self.ranks.is_empty());
+
+        let (mut open, mut groups) = ((&mut self.left_over).await, Vec::new());
+        for batch in batches {
+            let is_whole = batch.rows == sort.batch_rows;
+            let bytes: usize = batch
+                .columns
+                .iter()
+                .filter(|_| !is_whole)
+                .map(|column| moved_bytes(column, 0..batch.rows))
+                .sum();
+            if open.rows + batch.rows > sort.batch_rows || open.bytes + bytes > MAX_JOINED_BYTES {
+                groups.push(std::mem::take(&mut open));
+            }
+            (open.rows, open.bytes) = (open.rows + batch.rows, open.bytes + bytes);
+            open.parts.push(batch);
+        }
+        if is_last || open.rows == sort.batch_rows {
+            groups.push(std::mem::take(&mut open));
+        }
+        let rest = match self.segment {
+            Some(_) => Some(Self { left_over: std::future::ready(open).boxed(), ..self }),
+            None => self.hand_over.send(open).ok().and(None),
+        };
+        let batches = groups.into_iter().flat_map(Group::joined).map(&sort.project);
+        Ok((sort.metrics.reconstructing(|| batches.collect::<Result<_>>())?, rest))
+    }
+}
+
+impl Group {
+    /// One batch, unless some column cannot address that many rows.
+    fn joined(self) -> Vec<Batch> {
+        let joined = (self.parts.len() > 1)
+            .then(|| Rows::of(&self.parts).to_batch(None, Copying::NOTHING).ok());
+        joined.flatten().map_or(self.parts, |batch| vec![batch])
     }
 }

@@ -2,123 +2,231 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, internal_datafusion_err, resources_err};
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt};
 
-use super::tasks::{flatten, joined};
-use super::{Batches, Budget, Input, Sort};
-use crate::sorter::Folded;
-use crate::spill::{Ranges, Run, RunWriter, Spill};
+use super::footprint::ARRAY_BYTES;
+use super::ingest::Ingest;
+use super::segment::{Segments, sizes};
+use super::{Claim, Input, Pass, tasks};
+use crate::payload::Copying;
+use crate::sorter::{Load, Output, Pile, Sizes, Sorted, Tree};
+use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, lock};
 
-/// Pieces per run, unless they would be smaller than `MIN_PIECE_BYTES`. The more there are, the more
-/// runs can be cut into ranges that fit in memory in one step.
-const PIECES_PER_RUN: usize = 256;
-const MIN_PIECE_BYTES: usize = 32 << 10;
+/// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
+/// in memory; with too few, a range could not be divided at all.
+const MIN_RUN_BINS: usize = 16;
+const MAX_RUN_BINS: usize = 1024;
 
-/// With fewer pieces to a run, the index could not divide the rows evenly.
-const MIN_PIECES_PER_RUN: usize = 16;
+/// A piece has at least this many bytes, and this many for each column, or else reading it would
+/// cost more than its rows do.
+const MIN_PIECE_BYTES: usize = 12 << 10;
+const MIN_PIECE_COLUMN_BYTES: usize = 512;
+
+/// Runs that are spilled later try this many of the trees before theirs.
+const CACHED_TREES: usize = 4;
 
 /// Each level divides a range by four or more, so only rows that outgrow memory get this deep.
 const MAX_DEPTH: usize = 32;
 
-/// The part of its memory that a range's rows are meant to fill. The rest is for the fold's buffers,
-/// and for the error in the index's estimate.
-const RANGE_PERCENT: u64 = 45;
+/// Ranges of this size stay in cache from the read to the output, and are worth a task.
+const RANGE_BYTES: usize = 1 << 20;
 
-/// With less than this to each, ranges are sorted one at a time.
-const MIN_LANE_BYTES: u64 = 2 << 20;
+/// The index, and values that stay in memory for the rows on disk, may each take this share of it.
+const INDEX_SHARE: usize = 4;
 
-impl Sort {
-    fn spill(&self) -> Result<Arc<Spill>> {
-        self.spill
-            .clone()
-            .ok_or_else(|| internal_datafusion_err!("FractalSortExec spilled without a disk"))
+/// What one partition has on disk.
+#[derive(Default)]
+pub(super) struct Spilled {
+    pub runs: Vec<Run>,
+    /// The memory that they keep in use.
+    pub index_bytes: usize,
+    resident_bytes: usize,
+}
+
+impl Ingest {
+    /// Empties the pile, or most of it.
+    pub(super) async fn make_room(&mut self) -> Result<()> {
+        let is_worth_pruning =
+            self.pass.limit.as_ref().is_some_and(|limit| self.pile.rows() / 2 > limit.rows / 4 * 3);
+        if !(is_worth_pruning && self.try_prune().await?) {
+            self.spill().await?;
+            self.claim.give_way(self.held());
+        }
+        Ok(())
     }
 
-    /// Writes the rows of `folded` that are within the limit, and returns the run and its last row.
-    /// `index_bytes` and `spilled_bytes` are those of the partition's earlier runs.
-    pub(super) async fn write_run(
-        &self,
-        folded: Folded,
-        budget: &mut Budget,
-        partition: usize,
-        index_bytes: usize,
-        spilled_bytes: u64,
-    ) -> Result<Option<(Run, RecordBatch)>> {
-        if self.depth == MAX_DEPTH {
+    /// Spills what is still in memory.
+    pub async fn into_runs(mut self) -> Result<(Spilled, Claim)> {
+        if self.pile.rows() > 0 {
+            self.spill().await?;
+        }
+        Ok((self.spilled, self.claim))
+    }
+
+    /// Folds the pile, and writes the bins that have rows within the limit.
+    async fn spill(&mut self) -> Result<()> {
+        let pass = Arc::clone(&self.pass);
+        if pass.depth == MAX_DEPTH {
             return resources_err!(
                 "FractalSortExec cannot fit its rows in memory. Raise `datafusion.runtime.memory_limit`"
             );
         }
-        let (row_bytes, run_rows) = (folded.bytes_per_row(), folded.rows().min(self.limit()));
-        let run_bytes = usize::try_from(run_rows).unwrap_or(usize::MAX).saturating_mul(row_bytes);
-        // Pieces grow with the data, so that the index stays a small part of the budget.
-        let for_index = spilled_bytes / (budget.size() as u64 / 1024).max(1);
-        let piece_bytes = (run_bytes / PIECES_PER_RUN).max(MIN_PIECE_BYTES).max(for_index as usize);
-        let piece_bytes = piece_bytes.min(run_bytes / MIN_PIECES_PER_RUN).min(budget.chunk_bytes());
-        let piece_rows = (piece_bytes / row_bytes).max(1);
+        let (spill, held) = (pass.spill()?, self.held());
+        let sizes = sizes(self.pile.load(), self.threads, held, &mut self.claim);
+        let tree = pass.sort.metrics.folding(|| self.tree(sizes));
+        let mut sorted = pass.fold(self.take_pile(), Arc::clone(&tree), sizes, false).await?;
+        sorted.keep_shared(|buffers| {
+            let room =
+                (self.claim.size() / INDEX_SHARE).saturating_sub(self.spilled.resident_bytes);
+            let kept = spill.residents.keep(buffers, room);
+            self.spilled.resident_bytes += kept.unwrap_or(0);
+            self.spilled.index_bytes += kept.unwrap_or(0);
+            kept.is_some()
+        });
 
-        let settled = self.settle(folded, budget, index_bytes, 1).await?;
-        let (spill, depth, limit, metrics) =
-            (self.spill()?, self.depth, self.limit(), self.metrics.clone());
-        // A blocking task cannot be aborted, so it watches for this future to be dropped.
-        let wanted = Arc::new(());
-        let still_wanted = Arc::downgrade(&wanted);
-        let write = move || {
-            let mut writer = RunWriter::new(&spill, depth, partition);
-            for batches in
-                settled.batches(limit, piece_rows).take_while(|_| still_wanted.strong_count() > 0)
-            {
-                let batches = batches?;
-                metrics.spill.spilled_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
-                metrics.spill.spilled_bytes.add(writer.write(batches)?);
-            }
-            let run = writer.finish()?;
-            metrics.spill.spill_file_count.add(usize::from(run.is_some()));
-            Ok(run)
-        };
-        joined(SpawnedTask::spawn_blocking(write).await)
+        let mut rows = sorted.rows();
+        if let Some(limit) =
+            pass.limit.as_ref().map(|limit| limit.rows.max(1)).filter(|&limit| limit <= rows)
+        {
+            let last = sorted.leaf(limit - 1);
+            let (end, bin) = if last.is_one_key() {
+                (limit, last.parts.start)
+            } else {
+                (last.ranks.end, last.parts.end)
+            };
+            self.cut_off_at(&tree.bound(&pass.sort.shape.keys, bin));
+            rows = end;
+        }
+        let writer = Arc::new(RunWriter::new(spill, pass.depth, self.partition));
+        let run = writer.finish(tree, pass.write(sorted, rows, &writer).await?)?;
+        pass.sort.metrics.spill.spill_file_count.add(1);
+        pass.sort.metrics.spill.spilled_rows.add(rows);
+        pass.sort.metrics.refolds.add(usize::from(pass.depth > 0 && self.spilled.runs.is_empty()));
+        self.spilled.index_bytes += run.index_bytes();
+        self.spilled.runs.push(run);
+        Ok(())
     }
 
-    /// Sorts the key ranges of `runs` one after another, the next ones ahead of time.
-    pub(super) fn sort_ranges(self, runs: Vec<Run>, mut budget: Budget) -> Result<Batches> {
-        let index_bytes: usize = runs.iter().map(Run::index_bytes).sum();
-        budget.try_cover(
-            index_bytes.saturating_add(budget.expected().min(budget.size() * 2)),
-            index_bytes,
-        );
-        let spare = budget.size().saturating_sub(index_bytes) as u64;
-        let ranges = Ranges::new(self.spill()?, runs);
+    /// The tree of an earlier run if it suits this one: their pieces then end at the same keys.
+    fn tree(&mut self, sizes: Sizes) -> Arc<Tree> {
+        let columns = self.pass.sort.shape.types.len();
+        let pieces = self.footprint.bytes / MIN_PIECE_BYTES.max(MIN_PIECE_COLUMN_BYTES * columns);
+        // An index that has outgrown its share goes on with the fewest pieces.
+        let is_full = self.spilled.index_bytes - self.spilled.resident_bytes
+            > self.claim.size() / INDEX_SHARE;
+        let bins =
+            pieces.max(sizes.bins).min(self.pile.rows() / 4).clamp(MIN_RUN_BINS, MAX_RUN_BINS);
+        let bins = if is_full { MIN_RUN_BINS } else { 1 << bins.ilog2() };
+        let mut trees = lock(&self.pass.trees);
+        let tree = self.pile.place_again(bins, trees.iter().rev());
+        if !trees.iter().any(|cached| Arc::ptr_eq(cached, &tree)) {
+            self.spilled.index_bytes += 2 * tree.heap_bytes();
+            if trees.len() == CACHED_TREES {
+                trees.remove(0);
+            }
+            trees.push(Arc::clone(&tree));
+        }
+        tree
+    }
+}
 
-        // One more than there are threads, since some range is always waiting for the disk.
-        let most_lanes = self.threads as u64 + u64::from(self.threads > 1);
-        // Fewer ranges at once are better than ranges that have to be spilled again.
-        let lanes = (spare * RANGE_PERCENT / 100 / ranges.overlap_bytes().max(1))
-            .min(spare / MIN_LANE_BYTES)
-            .clamp(1, most_lanes);
-        let lane_bytes = (spare / lanes) as usize;
-        let read_bytes = lane_bytes / 32;
-        let files = ranges.files();
-        let inner = Self { fetch: None, on_cutoff: None, depth: self.depth + 1, ..self };
-        let ranges =
-            ranges.into_streams(lane_bytes as u64 * RANGE_PERCENT / 100, read_bytes).enumerate();
-        let sorted = ranges.map(move |(partition, batches)| {
-            // Two reads are in flight, and the fold holds on to a third.
-            let input =
-                Input { partition, batches, budget: budget.lend(lane_bytes - 3 * read_bytes) };
-            SpawnedTask::spawn(inner.clone().sort(vec![input])).map(joined)
+impl Pass {
+    fn spill(&self) -> Result<Arc<Spill>> {
+        self.sort
+            .spill
+            .clone()
+            .ok_or_else(|| internal_datafusion_err!("FractalSortExec spilled without a disk"))
+    }
+
+    /// Writes the first `rows` of `sorted`, grouped by bin as they are.
+    async fn write(
+        &self,
+        sorted: Sorted,
+        rows: usize,
+        writer: &Arc<RunWriter>,
+    ) -> Result<Vec<Pieces>> {
+        let ends = std::iter::successors(Some(0), |&rank| {
+            (rank < rows).then(|| sorted.job_end(rank).min(rows))
         });
-        // Deleting large files takes a while, and is no work for the runtime's own threads.
-        let delete = async move {
-            joined(SpawnedTask::spawn_blocking(move || drop(files)).await.map(Ok))
-                .map(|()| Vec::new())
+        let jobs: Vec<_> = ends.clone().zip(ends.skip(1)).map(|(start, end)| start..end).collect();
+        let (sort, writer, sizes) = (Arc::clone(&self.sort), Arc::clone(writer), sorted.sizes());
+        let write = move |mut ranks: std::ops::Range<usize>, task| {
+            let (mut pieces, mut failure) = (writer.start(task), Ok(()));
+            while !ranks.is_empty() && failure.is_ok() {
+                let output = Output {
+                    columns: sort.shape.types.len(),
+                    copying: Copying::ALL,
+                    ordered: false,
+                    batch_rows: Pile::MAX_BATCH_ROWS,
+                    first_rank: Pile::MAX_BATCH_ROWS - ranks.start % Pile::MAX_BATCH_ROWS,
+                };
+                let push = |batch, leaf: &crate::sorter::Leaf| {
+                    if failure.is_ok() {
+                        let written = writer.push(&mut pieces, &batch, leaf.parts.start);
+                        failure = written.map(|bytes| sort.metrics.spill.spilled_bytes.add(bytes));
+                    }
+                    Ok(())
+                };
+                sort.metrics.reconstructing(|| {
+                    sort.with_scratch(|scratch| {
+                        sorted.reconstruct(&mut ranks, output, scratch, push)
+                    })
+                })?;
+            }
+            failure.and_then(|()| writer.flush(&mut pieces)).map(|()| pieces.written())
         };
-        Ok(stream::iter(sorted)
-            .buffered(lanes as usize)
-            .try_flatten()
-            .chain(flatten(stream::once(delete)))
-            .boxed())
+        tasks::share(jobs, sizes.tasks, write).await
+    }
+
+    /// The segments of the key ranges of `spilled`, which are read and folded ahead of time.
+    pub(super) async fn ranges(
+        self: Arc<Self>,
+        spilled: Vec<(Spilled, Claim)>,
+    ) -> Result<Segments> {
+        let (spilled, claims): (Vec<_>, Vec<_>) = spilled.into_iter().unzip();
+        let Some(mut claim) = Claim::join(claims) else { return Ok(Segments::none()) };
+        let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
+        claim.try_hold(claim.expected().min(2 * claim.size()));
+        let room = claim.size().saturating_sub(index_bytes);
+        let runs = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
+        let ranges = Ranges::new(self.spill()?, runs, RANGE_BYTES.min(room / 4), room / 3 * 2);
+
+        let threads = self.threads;
+        let sorts = tasks::produced(Sizes::jobs_for(threads), move |sender| async move {
+            let mut ranges = ranges;
+            for (number, range) in ranges.by_ref().enumerate() {
+                let Ok(permit) = sender.reserve().await else { break };
+                let (bytes, read_bytes) = self.cost(&range, room);
+                claim.reclaim(index_bytes + bytes).await;
+                let (claim, batches) = (claim.lend(bytes), range.into_batches(read_bytes));
+                let share = (threads * bytes / room.max(1)).max(1);
+                let pass = Self::new(&self.sort, None, self.depth + 1, share);
+                permit.send(tasks::spawn(pass.sort(vec![Input {
+                    partition: number,
+                    batches,
+                    claim,
+                }])));
+            }
+            // Deleting large files takes a while, and is no work for the runtime's own threads.
+            claim.reclaim(usize::MAX).await;
+            tasks::joined(SpawnedTask::spawn_blocking(move || drop(ranges)).await.map(Ok))
+        });
+        let stream =
+            sorts.and_then(|sort| sort).map_ok(|segments| segments.stream).try_flatten().boxed();
+        Ok(Segments { stream, tasks: threads })
+    }
+
+    /// The memory to sort `range` in, at most `room`, and how much of it to read at a time.
+    fn cost(&self, range: &KeyRange, room: usize) -> (usize, usize) {
+        let shape = &self.sort.shape;
+        let bytes = range.bytes + range.pieces() * shape.types.len() * ARRAY_BYTES;
+        let load = Load::new(shape, range.rows, range.bytes);
+        let (least, best) = (load.least_workspace(), Sizes::new(load, 1, usize::MAX).workspace);
+        let wanted = bytes
+            + bytes / 16
+            + best.min(room / Sizes::jobs_for(self.threads)).max(least + least / 8);
+        if wanted <= room { (wanted, bytes) } else { (room, room / 16) }
     }
 }

@@ -1,199 +1,285 @@
-//! Reading one partition: fold each batch, and make room when memory runs out.
+//! Reading one partition: pile up each batch, and make room when memory runs out.
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use futures::TryStreamExt;
 
-use super::{Budget, Input, Sort};
-use crate::histogram::{CHUNK_ROWS, LEAF_ROWS};
-use crate::sorter::{Fold, Folded, batch_bytes};
-use crate::spill::Run;
+use super::external::Spilled;
+use super::footprint::{ARRAY_BYTES, Footprint, Price};
+use super::limit::Pruner;
+use super::{Batches, Claim, Pass, tasks};
+use crate::payload::{Batch, Copying, Interner, Rows, moved_bytes, owned_bytes};
+use crate::sorter::{Counted, Load, Pile, Tally};
 
 /// Less than this is not worth a run: its index would take a large part of what it frees.
-const MIN_RUN_BYTES: usize = 128 << 10;
+const MIN_RUN_BYTES: usize = 48 << 10;
 
-/// Under a limit, rows past it are dropped once this many times the limit are held.
-const PRUNE_MULTIPLE: u64 = 2;
+/// Up to this many rows are not worth waking another task for.
+const SMALL_ROWS: usize = 1 << 15;
+
+/// Buffers that held rows do not use may take this share of the memory; beyond it, rows are copied
+/// out of them.
+const UNUSED_SHARE: usize = 4;
+
+/// Rows that are copied are taken in parts of at most this share of the memory.
+const COPIED_SHARE: usize = 8;
 
 pub(super) struct Ingest {
-    sort: Sort,
-    partition: usize,
-    budget: Budget,
-    fold: Fold,
-    runs: Vec<Run>,
-    index_bytes: usize,
-    spilled_bytes: u64,
-}
-
-/// A partition that has been read to its end.
-pub(super) struct Ingested {
-    ingest: Ingest,
-    folded: Folded,
+    pub pass: Arc<Pass>,
+    pub partition: usize,
+    pub claim: Claim,
+    /// The tasks that it may use while its siblings are at work too.
+    pub threads: usize,
+    pub pile: Pile,
+    pub footprint: Footprint,
+    pub spilled: Spilled,
+    pub pruner: Pruner,
+    /// Whether the source holds on to its batches, so that pinning them costs nothing.
+    pub source_keeps: bool,
+    interners: Vec<Interner>,
+    tally: Option<Tally>,
 }
 
 impl Ingest {
-    pub async fn consume(sort: Sort, input: Input) -> Result<Ingested> {
-        let Input { partition, mut batches, budget } = input;
-        let fold = Fold::new(Arc::clone(&sort.shape));
-        let mut ingest = Self {
-            sort,
+    /// For one of `siblings` partitions.
+    pub fn new(pass: &Arc<Pass>, partition: usize, claim: Claim, siblings: usize) -> Self {
+        let shape = &pass.sort.shape;
+        let may_count = pass.limit.is_none() && pass.depth == 0;
+        Self {
+            pass: Arc::clone(pass),
             partition,
-            budget,
-            fold,
-            runs: Vec::new(),
-            index_bytes: 0,
-            spilled_bytes: 0,
-        };
-        while let Some(batch) = batches.try_next().await? {
-            ingest.add(batch).await?;
-            ingest.prune().await?;
+            threads: (pass.threads / siblings).max(1),
+            pile: Pile::new(Arc::clone(shape)),
+            footprint: pass.footprint(),
+            spilled: Spilled::default(),
+            pruner: Pruner::default(),
+            source_keeps: false,
+            interners: shape.types.iter().map(|_| Interner::default()).collect(),
+            tally: Tally::new(shape, claim.expected() / 16).filter(|_| may_count),
+            claim,
         }
-        drop(batches);
-        let folded = ingest.take()?;
-        Ok(Ingested { ingest, folded })
     }
 
-    async fn add(&mut self, mut rest: RecordBatch) -> Result<()> {
-        while rest.num_rows() > 0 {
-            let chunk_bytes = self.budget.chunk_bytes();
-            let (part, bytes) = self.head(&rest, chunk_bytes);
-            let needed = self.needed(part.num_rows(), bytes, chunk_bytes);
-            if !self.budget.try_cover(needed, self.index_bytes) {
-                if self.sort.spill.is_some() && self.fold.held_bytes() >= MIN_RUN_BYTES {
-                    let folded = self.take()?;
-                    self.spill(folded).await?;
-                    continue;
-                }
-                if self.budget.chunk_bytes() < chunk_bytes {
-                    continue;
-                }
-                // Sorts that all wait while holding rows would wait for each other.
-                if self.fold.rows() > 0
-                    && self.budget.try_grow_to(needed).is_err()
-                    && self.budget.could_hold(needed)
-                {
-                    let folded = self.take()?;
-                    self.spill(folded).await?;
-                    self.budget.resize(self.index_bytes);
-                    continue;
-                }
-                self.budget.require(needed).await?;
+    /// Adds all of `batches`. `in_place` says that this starts on the task that reads the result,
+    /// which it then leaves unless the input is small.
+    pub async fn read(mut self, mut batches: Batches, in_place: bool) -> Result<Self> {
+        let (leaves, mut rows) = (in_place && self.threads > 1, 0);
+        while let Some(batch) = batches.try_next().await? {
+            rows += batch.rows;
+            self.add(batch).await?;
+            if leaves && rows > SMALL_ROWS {
+                return tasks::spawn(self.read_rest(batches)).await;
             }
-            rest = rest.slice(part.num_rows(), rest.num_rows() - part.num_rows());
-            if self.sort.metrics.folding(|| self.fold.push(&part, bytes, chunk_bytes))? {
+        }
+        self.end_of_input();
+        Ok(self)
+    }
+
+    async fn read_rest(mut self, mut batches: Batches) -> Result<Self> {
+        while let Some(batch) = batches.try_next().await? {
+            self.add(batch).await?;
+        }
+        self.end_of_input();
+        Ok(self)
+    }
+
+    pub async fn add(&mut self, batch: Batch) -> Result<()> {
+        self.source_keeps =
+            batch.columns.first().is_some_and(|column| Arc::strong_count(column) > 1);
+        for start in (0..batch.rows).step_by(Pile::MAX_BATCH_ROWS) {
+            let sort = Arc::clone(&self.pass.sort);
+            let part = batch.slice(start..batch.rows.min(start + Pile::MAX_BATCH_ROWS));
+            if let Some(part) = sort.metrics.folding(|| self.sift(part))? {
+                self.hold(part).await?;
+                self.prune().await?;
+            }
+            if self.tally.as_ref().is_some_and(Tally::has_given_up) {
+                self.uncount().await?;
+            }
+            if start > 0 {
                 tokio::task::yield_now().await;
             }
         }
         Ok(())
     }
 
-    /// The first rows of `batch` that fit in a chunk, at least one, and their size.
-    fn head(&self, batch: &RecordBatch, chunk_bytes: usize) -> (RecordBatch, usize) {
-        let scratch = self.sort.shape.scratch_per_row(0);
-        let mut rows = batch.num_rows().min(CHUNK_ROWS).min(chunk_bytes / scratch).max(1);
+    /// What must be held of `batch`: not the rows that are counted, or past the limit.
+    fn sift(&mut self, batch: Batch) -> Result<Option<Batch>> {
+        if let Some(tally) = &mut self.tally
+            && tally.take(&batch, &mut self.pile)
+        {
+            self.footprint = self.pass.footprint();
+            let bytes = self.needed(0, 0, 0);
+            self.claim.require(bytes)?;
+            return Ok(None);
+        }
+        let mut batch = self.within_limit(batch)?;
+        for (column, interner) in batch.columns.iter_mut().zip(&mut self.interners) {
+            *column = interner.intern(column)?;
+        }
+        Ok((batch.rows > 0).then_some(batch))
+    }
+
+    /// Piles up `rest`: as it is if there is room, or else a copy of as much as fits at a time.
+    async fn hold(&mut self, mut rest: Batch) -> Result<()> {
+        let mut most_bytes = usize::MAX;
         loop {
-            let part = if rows == batch.num_rows() { batch.clone() } else { batch.slice(0, rows) };
-            let bytes = batch_bytes(&part);
-            let chunks = (bytes + rows * scratch).div_ceil(chunk_bytes);
-            if chunks == 1 || rows == 1 {
-                return (part, bytes);
+            let (price, moved) = (self.price(&rest), size(&rest, rest.rows, moved_bytes));
+            let most_unused = (self.claim.expected() / UNUSED_SHARE).min(self.most_unused());
+            let is_lean = price.unused <= most_unused.max(self.footprint.unused);
+            if is_lean && self.claim.hold(self.needed(rest.rows, moved, price.bytes)).await {
+                self.footprint.add(price);
+                self.pass.sort.metrics.folding(|| self.pile.push(rest));
+                return Ok(());
             }
-            rows = rows.div_ceil(chunks);
+            let can_spill = self.pass.sort.spill.is_some() && self.pile.rows() > 0;
+            let is_a_run = can_spill && self.footprint.bytes >= MIN_RUN_BYTES;
+            if is_lean && is_a_run && self.footprint.bytes / 2 >= price.bytes {
+                self.make_room().await?;
+                continue;
+            }
+
+            most_bytes =
+                most_bytes.min((self.claim.expected() / COPIED_SHARE).max(MIN_RUN_BYTES / 2));
+            let (rows, bytes) = head(&rest, most_bytes);
+            let needed = self.needed(rows, bytes, bytes + ARRAY_BYTES * rest.columns.len());
+            if !self.claim.hold(needed).await {
+                // Only a few rows are worth taking what the others were to have.
+                let is_little = rows == 1 || bytes <= MIN_RUN_BYTES;
+                match (!is_a_run && is_little).then(|| self.claim.require(needed)) {
+                    Some(Ok(())) => {}
+                    _ if is_a_run || can_spill && is_little => {
+                        self.make_room().await?;
+                        continue;
+                    }
+                    Some(Err(error)) if bytes <= MIN_RUN_BYTES / 4 || rows == 1 => {
+                        return Err(error);
+                    }
+                    _ => {
+                        most_bytes = bytes / 2;
+                        continue;
+                    }
+                }
+            }
+            self.pass.sort.metrics.folding(|| -> Result<()> {
+                let copy = Rows::of([&rest]).narrow(0..rows).to_batch(None, Copying::ALL)?;
+                self.footprint.add(self.footprint.price(&copy, false));
+                self.pile.push(copy);
+                Ok(())
+            })?;
+            if rows == rest.rows {
+                return Ok(());
+            }
+            rest = rest.slice(rows..rest.rows);
         }
     }
 
-    /// The memory to hold before `rows` more rows are pushed. It includes room to reconstruct a leaf,
-    /// so that neither spilling nor emitting has to ask the pool for anything.
-    fn needed(&self, rows: usize, bytes: usize, chunk_bytes: usize) -> usize {
-        let (held, all_rows) = (self.fold.held_bytes() + bytes, self.fold.rows() + rows as u64);
-        let row_bytes = bytes.div_ceil(rows);
-        let leaf = self
-            .sort
-            .task_bytes(all_rows.min(LEAF_ROWS as u64) as usize, row_bytes)
-            .min(chunk_bytes);
-        self.index_bytes + self.fold.peak_bytes(rows, bytes) + leaf.max(held / 64)
-    }
-
-    fn take(&mut self) -> Result<Folded> {
-        self.sort.metrics.folding(|| self.fold.take())
-    }
-
-    async fn spill(&mut self, folded: Folded) -> Result<()> {
-        let was_full = self.sort.fetch.is_some_and(|fetch| folded.rows() >= fetch as u64);
-        let written = self
-            .sort
-            .write_run(
-                folded,
-                &mut self.budget,
-                self.partition,
-                self.index_bytes,
-                self.spilled_bytes,
-            )
-            .await?;
-        if let Some((run, last)) = written {
-            self.index_bytes += run.index_bytes();
-            self.spilled_bytes += run.row_bytes();
-            self.runs.push(run);
-            if was_full {
-                self.cut_off_after(&last)?;
-            }
+    pub fn price(&self, batch: &Batch) -> Price {
+        match self.claim.is_bounded() {
+            false if self.source_keeps => self.footprint.price_of_copy(batch),
+            is_bounded => self.footprint.price(batch, is_bounded || self.pass.limit.is_some()),
         }
-        self.budget.give_way(self.index_bytes);
+    }
+
+    /// The memory to hold with `rows` more rows, of which moving copies `moved`, and which cost
+    /// `bytes`. It includes room to work in, so that neither spilling nor emitting has to ask for any.
+    pub fn needed(&self, rows: usize, moved: usize, bytes: usize) -> usize {
+        let load = self.pile.load();
+        let load = Load::new(&self.pass.sort.shape, load.rows + rows, load.bytes + moved);
+        self.held() + bytes + if load.rows > 0 { load.least_workspace() } else { 0 }
+    }
+
+    /// The memory that is in use.
+    pub fn held(&self) -> usize {
+        self.footprint.bytes
+            + self.spilled.index_bytes
+            + self.tally.as_ref().map_or(0, Tally::heap_bytes)
+    }
+
+    pub fn take_pile(&mut self) -> Pile {
+        self.footprint = self.pass.footprint();
+        self.pile.take()
+    }
+
+    /// Turns the counts back into rows, which go the way of any others.
+    async fn uncount(&mut self) -> Result<()> {
+        let counted = Counted::new(&self.pass.sort.shape, self.tally.take());
+        let mut rank = 0;
+        while rank < counted.rows() {
+            let batch =
+                counted.batch(rank..counted.rows().min(rank + self.pass.sort.batch_rows))?;
+            rank += batch.rows;
+            self.hold(batch).await?;
+            tokio::task::consume_budget().await;
+        }
         Ok(())
     }
 
-    /// Keeps only the rows within the limit. The counts tell which leaves hold them, and no other
-    /// leaf is reconstructed.
-    async fn prune(&mut self) -> Result<()> {
-        let Some(fetch) = self.sort.fetch else { return Ok(()) };
-        if self.fold.rows() < (fetch as u64).saturating_mul(PRUNE_MULTIPLE).max(CHUNK_ROWS as u64) {
-            return Ok(());
-        }
-        // The old rows and the kept ones exist side by side. If they cannot, a spill prunes instead.
-        let (before, chunk_bytes) = (self.budget.size(), self.budget.chunk_bytes());
-        let kept_bytes = self.fold.held_bytes() / PRUNE_MULTIPLE as usize
-            + chunk_bytes.min(self.fold.held_bytes());
-        if !self.budget.try_cover(self.needed(1, 0, chunk_bytes) + kept_bytes, self.index_bytes) {
-            return Ok(());
-        }
-        let folded = self.take()?;
-        let settled =
-            self.sort.settle(folded, &mut self.budget, self.index_bytes + kept_bytes, 1).await?;
-        let mut last = None;
-        self.fold.forget_cutoff();
-        for batches in settled.batches(fetch as u64, self.sort.batch_rows) {
-            for batch in batches? {
-                self.sort
-                    .metrics
-                    .folding(|| self.fold.push(&batch, batch_bytes(&batch), chunk_bytes))?;
-                last = Some(batch.slice(batch.num_rows() - 1, 1));
-            }
-            tokio::task::yield_now().await;
-        }
-        self.budget.resize(before.min(self.needed(1, 0, chunk_bytes)));
-        last.map_or(Ok(()), |last| self.cut_off_after(&last))
+    pub async fn uncounted(mut self) -> Result<Self> {
+        self.uncount().await.map(|()| self)
     }
 
-    fn cut_off_after(&mut self, last: &RecordBatch) -> Result<()> {
-        self.fold.cut_off_after(last);
-        self.sort.on_cutoff.as_ref().map_or(Ok(()), |on_cutoff| on_cutoff(last))
+    /// The same rows and runs under a loan of their memory. This one goes on with none.
+    pub fn split_off(&mut self) -> Self {
+        let bytes = if self.has_spilled() { self.claim.size() } else { self.needed(0, 0, 0) };
+        let mut done = Self::new(&self.pass, self.partition, self.claim.lend(bytes), 1);
+        std::mem::swap(&mut done.pile, &mut self.pile);
+        std::mem::swap(&mut done.footprint, &mut self.footprint);
+        std::mem::swap(&mut done.spilled, &mut self.spilled);
+        done
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.pile.rows() > SMALL_ROWS || self.has_spilled() || self.is_counting()
+    }
+
+    pub fn is_counting(&self) -> bool {
+        self.tally.as_ref().is_some_and(Tally::is_counting)
+    }
+
+    pub fn holds_only_counts(&self) -> bool {
+        self.pile.rows() == 0 && !self.has_spilled()
+    }
+
+    pub fn has_spilled(&self) -> bool {
+        !self.spilled.runs.is_empty()
+    }
+
+    pub fn into_tally(self) -> (Option<Tally>, Claim) {
+        (self.tally, self.claim)
+    }
+
+    /// With the memory that it takes.
+    pub fn into_pile(self) -> (Pile, usize, Claim) {
+        (self.pile, self.footprint.bytes, self.claim)
     }
 }
 
-impl Ingested {
-    pub fn has_spilled(&self) -> bool {
-        !self.ingest.runs.is_empty()
+impl Pass {
+    fn footprint(&self) -> Footprint {
+        Footprint::new(
+            self.sort.spill.iter().flat_map(|spill| spill.residents.allocations()).collect(),
+        )
     }
+}
 
-    pub fn into_folded(self) -> (Folded, Budget) {
-        (self.folded, self.ingest.budget)
-    }
+pub(super) fn size(
+    batch: &Batch,
+    rows: usize,
+    of_column: fn(&dyn arrow::array::Array, std::ops::Range<usize>) -> usize,
+) -> usize {
+    batch.columns.iter().map(|column| of_column(column, 0..rows)).sum()
+}
 
-    /// Spills what is still in memory.
-    pub async fn into_runs(mut self) -> Result<(Vec<Run>, Budget)> {
-        self.ingest.spill(self.folded).await?;
-        Ok((self.ingest.runs, self.ingest.budget))
+/// How many of the first rows of `batch` have a copy of at most `most_bytes`, at least one; and its size.
+fn head(batch: &Batch, most_bytes: usize) -> (usize, usize) {
+    let mut rows = batch.rows;
+    loop {
+        let bytes = size(batch, rows, owned_bytes);
+        if bytes <= most_bytes || rows == 1 {
+            return (rows, bytes);
+        }
+        rows = rows.div_ceil(bytes.div_ceil(most_bytes));
     }
 }

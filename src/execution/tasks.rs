@@ -1,11 +1,22 @@
 //! Spawning work on DataFusion's runtime, and taking in its results.
 
-use arrow::array::RecordBatch;
-use datafusion::common::runtime::JoinSet;
-use datafusion::common::{DataFusionError, Result};
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
+use std::sync::{Arc, Mutex};
 
-use super::Batches;
+use datafusion::common::runtime::{JoinSet, SpawnedTask};
+use datafusion::common::{DataFusionError, Result};
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, stream};
+use tokio::sync::mpsc;
+
+use crate::spill::lock;
+
+/// Starts `work` on a task of its own, which stops if the result is dropped.
+pub(super) fn spawn<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> BoxFuture<'static, Result<T>> {
+    SpawnedTask::spawn(work).map(joined).boxed()
+}
 
 /// Runs `tasks` in parallel, or a single one in place. The first error stops the others.
 pub(super) async fn all<T: Send + 'static>(
@@ -26,17 +37,66 @@ pub(super) async fn all<T: Send + 'static>(
     Ok(finished.into_iter().map(|(_, value)| value).collect())
 }
 
+/// The result of `work` for each of `items`, in order. Each of `tasks` tasks takes the next item
+/// when it is free, and is told its own number.
+pub(super) async fn share<I: Send + 'static, T: Send + 'static>(
+    items: Vec<I>,
+    tasks: usize,
+    work: impl Fn(I, usize) -> Result<T> + Send + Sync + 'static,
+) -> Result<Vec<T>> {
+    let tasks = tasks.min(items.len());
+    let shared = Arc::new((Mutex::new(items.into_iter().enumerate()), work));
+    let task = |task: usize| {
+        let shared = Arc::clone(&shared);
+        async move {
+            let (mut done, next) = (Vec::new(), || lock(&shared.0).next());
+            while let Some((position, item)) = next() {
+                done.push((position, shared.1(item, task)?));
+                tokio::task::yield_now().await;
+            }
+            Ok(done)
+        }
+    };
+    let mut done: Vec<_> =
+        all((0..tasks).map(task).collect()).await?.into_iter().flatten().collect();
+    done.sort_by_key(|(position, _)| *position);
+    Ok(done.into_iter().map(|(_, value)| value).collect())
+}
+
+/// What `produce` sends, and then its error if it has one. It runs on a task of its own from the
+/// first poll on, at most `ahead` items ahead.
+pub(super) fn produced<T: Send + 'static, F: Future<Output = Result<()>> + Send + 'static>(
+    ahead: usize,
+    produce: impl FnOnce(mpsc::Sender<T>) -> F + Send + 'static,
+) -> BoxStream<'static, Result<T>> {
+    let started = stream::once(async move {
+        let (sender, mut receiver) = mpsc::channel(ahead);
+        let ended = spawn(produce(sender)).map(Result::err).into_stream();
+        let items = stream::poll_fn(move |context| receiver.poll_recv(context));
+        items.map(Ok).chain(ended.filter_map(|error| std::future::ready(error.map(Err))))
+    });
+    started.flatten().boxed()
+}
+
+/// `items`, polled by a task of its own.
+pub(super) fn ahead<T: Send + 'static>(
+    mut items: BoxStream<'static, Result<T>>,
+    ahead: usize,
+) -> BoxStream<'static, Result<T>> {
+    produced(ahead, |sender| async move {
+        while let Ok(permit) = sender.reserve().await
+            && let Some(item) = items.next().await
+        {
+            permit.send(item?);
+        }
+        Ok(())
+    })
+}
+
 /// A task's result. As elsewhere in DataFusion, a panic in it, a user function's say, goes on up.
 pub(super) fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
     result.unwrap_or_else(|error| match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
     })
-}
-
-/// The batches of each group in turn.
-pub(super) fn flatten(
-    groups: impl Stream<Item = Result<Vec<RecordBatch>>> + Send + 'static,
-) -> Batches {
-    groups.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten().boxed()
 }

@@ -3,12 +3,11 @@
 //! ```text
 //! starts   [0,      3,   3,        7]     one per bin, and the end
 //! entries  [a, b, c,     d, e, f, g]      only the low bits: the bin implies the rest
-//! payload  the caller's rows, in the same order
 //! ```
 
 use std::ops::Range;
 
-use super::layout::Layout;
+use super::layout::Bins;
 use crate::kernels::{Word, simd};
 
 /// The low bits of each key, in the narrowest word that tells the keys of one bin apart.
@@ -34,19 +33,17 @@ macro_rules! with_entries {
         }
     };
 }
-pub(super) use with_entries;
 
-pub(super) struct Chunk<W, P> {
+pub(crate) struct Chunk<W> {
     pub min: W,
     pub max: W,
-    pub starts: Vec<u32>,
-    pub entries: Entries,
+    pub(super) starts: Vec<u32>,
+    pub(super) entries: Entries,
     /// Where each bin's entries start, if the bins of a single key have none; otherwise empty.
-    pub entry_starts: Vec<u32>,
-    pub payload: P,
+    pub(super) entry_starts: Vec<u32>,
 }
 
-impl<W: Word, P> Chunk<W, P> {
+impl<W: Word> Chunk<W> {
     /// The positions of the rows in `bins`.
     #[inline]
     pub fn rows(&self, bins: Range<usize>) -> Range<usize> {
@@ -64,12 +61,23 @@ impl<W: Word, P> Chunk<W, P> {
         self.starts[self.starts.len() - 1] as usize
     }
 
+    /// Adds the rows of each bin to `counts`.
+    pub fn count_into(&self, counts: &mut [u64]) {
+        for ((count, start), end) in counts.iter_mut().zip(&self.starts).zip(&self.starts[1..]) {
+            *count += u64::from(end - start);
+        }
+    }
+
     /// The key stored at `row`.
-    pub fn key(&self, layout: &Layout<W>, row: usize) -> W {
+    pub fn key(&self, layout: &impl Bins<W>, row: usize) -> W {
         let bin = self.starts.partition_point(|&start| start as usize <= row) - 1;
-        let base = layout.low(bin).max(self.min);
-        let (bins, offset) = (bin..bin + 1, row - self.starts[bin] as usize);
-        with_entries!(&self.entries, stored => stored[self.stored(bins)].get(offset).map_or(base, |&entry| restore(base, entry)), base)
+        let base = layout.interval(bin).0.max(self.min);
+        let (stored_at, offset) = (self.stored(bin..bin + 1), row - self.starts[bin] as usize);
+        with_entries!(
+            &self.entries,
+            stored => stored[stored_at].get(offset).map_or(base, |&entry| restore(base, entry)),
+            base
+        )
     }
 
     #[inline]
@@ -77,42 +85,47 @@ impl<W: Word, P> Chunk<W, P> {
         with_entries!(&self.entries, stored => simd::prefetch(&stored[self.stored(bins)]), ());
     }
 
-    /// Appends the keys of `bins`, in stored order.
-    pub fn read(&self, layout: &Layout<W>, bins: Range<usize>, out: &mut Vec<W>) {
+    /// Appends the keys of `bins` in stored order, each less `origin`, which `O` must then hold.
+    pub fn read<O: Word>(
+        &self,
+        layout: &impl Bins<W>,
+        bins: Range<usize>,
+        origin: W,
+        out: &mut Vec<O>,
+    ) {
         with_entries!(
             &self.entries,
-            stored => self.restore_bins(stored, layout, bins, out),
+            stored => self.restore_bins(stored, layout, bins, origin, out),
             for bin in bins {
-                out.resize(out.len() + self.rows(bin..bin + 1).len(), layout.low(bin).max(self.min));
+                let key = layout.interval(bin).0.max(self.min).wrapping_sub(origin);
+                out.resize(out.len() + self.rows(bin..bin + 1).len(), key.cast());
             }
         );
     }
 
-    fn restore_bins<E: Word>(
+    fn restore_bins<E: Word, O: Word>(
         &self,
         stored: &[E],
-        layout: &Layout<W>,
+        layout: &impl Bins<W>,
         bins: Range<usize>,
-        out: &mut Vec<W>,
+        origin: W,
+        out: &mut Vec<O>,
     ) {
-        let span = layout
-            .high(bins.end - 1)
-            .min(self.max)
-            .saturating_sub(layout.low(bins.start).max(self.min));
+        let low = |bin: usize| layout.interval(bin).0.max(self.min);
+        let span = layout.interval(bins.end - 1).1.min(self.max).saturating_sub(low(bins.start));
         let step =
             if span.bit_len() <= E::BITS && self.entry_starts.is_empty() { bins.len() } else { 1 };
         for bin in bins.step_by(step) {
-            let (base, end) =
-                (layout.low(bin).max(self.min), out.len() + self.rows(bin..bin + step).len());
+            let (base, end) = (low(bin), out.len() + self.rows(bin..bin + step).len());
+            let (first, above): (E, O) = (base.cast(), base.wrapping_sub(origin).cast());
             simd::map_append(&stored[self.stored(bin..bin + step)], out, move |entry| {
-                restore(base, entry)
+                above + entry.wrapping_sub(first).cast()
             });
             // A bin without entries holds one key.
-            out.resize(end, base);
+            out.resize(end, above);
         }
     }
 
-    /// Without the payload's.
     pub fn heap_bytes(&self) -> usize {
         let entries = with_entries!(&self.entries, stored => size_of_val(stored.as_slice()), 0);
         size_of::<Self>()
@@ -122,7 +135,6 @@ impl<W: Word, P> Chunk<W, P> {
 }
 
 /// The first key from `base` on whose low bits are `entry`.
-#[inline(always)]
 fn restore<W: Word, E: Word>(base: W, entry: E) -> W {
     base + entry.wrapping_sub(base.cast()).cast()
 }

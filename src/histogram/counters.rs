@@ -4,13 +4,16 @@ use std::ops::Range;
 
 use crate::kernels::Word;
 
+/// The widest range that counters hold: beyond it they leave the cache, and entries are faster.
+pub(crate) const MAX_COUNTED_KEYS: usize = 1 << 22;
+
 /// Keys per page of carries.
 const PAGE_KEYS: usize = 256;
 
 /// One counter per key, tapered: a byte that the fold touches, and a 64-bit carry that exists only
 /// for the pages in which a byte has wrapped. The table stays in cache, and any skew stays exact.
 #[derive(Clone)]
-pub(super) struct Counters<W> {
+pub(crate) struct Counters<W> {
     base: W,
     bytes: Vec<u8>,
     carries: Vec<Option<Box<[u64; PAGE_KEYS]>>>,
@@ -72,9 +75,9 @@ impl<W: Word> Counters<W> {
         self.rows += times;
     }
 
-    /// Adds the counts of `other`, which must lie within this table.
+    /// Adds the counts of `other`, whose keys must lie within this table.
     pub fn absorb(&mut self, other: &Self) {
-        for slot in 0..other.len() {
+        for slot in (0..other.len()).filter(|&slot| other.count(slot) > 0) {
             self.add_repeated(other.key(slot), other.count(slot));
         }
     }
@@ -96,7 +99,11 @@ impl<W: Word> Counters<W> {
     }
 
     pub fn sum(&self, slots: Range<usize>) -> u64 {
-        slots.map(|slot| self.count(slot)).sum()
+        let pages = &self.carries[slots.start / PAGE_KEYS..slots.end.div_ceil(PAGE_KEYS)];
+        if pages.iter().any(Option::is_some) {
+            return slots.map(|slot| self.count(slot)).sum();
+        }
+        self.bytes[slots].iter().map(|&count| u64::from(count)).sum()
     }
 
     /// Appends each key of `slots` as often as it was counted.

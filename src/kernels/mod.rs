@@ -1,15 +1,23 @@
 //! Loops over plain words: what the histogram and the key sort spend their time in.
 
+#[cfg(arrow)]
+mod cache;
 mod counting;
 mod exchange;
 mod finish;
+#[cfg(arrow)]
+mod positions;
 mod scan;
 pub(crate) mod simd;
 mod word;
 
+#[cfg(arrow)]
+pub(crate) use cache::cache_bytes;
 pub(crate) use counting::{count, scatter};
 pub(crate) use finish::Finisher;
-pub(crate) use scan::Scan;
+#[cfg(arrow)]
+pub(crate) use positions::positions;
+pub(crate) use scan::{Scan, is_ascending};
 pub use word::Word;
 
 /// Makes `buffer` at least `len` long and returns that much of it, with stale contents.

@@ -35,6 +35,15 @@ impl<W: Word> Scan<W> {
     }
 }
 
+/// Whether no word is less than the one before it.
+pub(crate) fn is_ascending<W: Word>(words: &[W]) -> bool {
+    words.is_empty()
+        || simd::run(
+            #[inline(always)]
+            || all_pairs(words, |a, b| a <= b),
+        )
+}
+
 /// Whether every word and its successor satisfy `holds`. It stops early, but only between blocks,
 /// so that the inner loop has no branch.
 #[inline(always)]

@@ -51,32 +51,22 @@ pub(crate) fn prefetch<T>(values: &[T]) {
     }
 }
 
-/// As [`prefetch`] for a short value, without a branch on its length.
+/// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
-pub(crate) fn prefetch_ends(bytes: &[u8]) {
-    prefetch_line(bytes.as_ptr());
-    prefetch_line(bytes.as_ptr_range().end);
-}
-
-#[inline(always)]
-fn prefetch_line(address: *const u8) {
+pub(crate) fn prefetch_line(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch never faults, whatever the address.
     unsafe {
         std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
-
-/// Calls `visit` with each of `slices`, which lie far apart, while the next ones load.
-pub(crate) fn for_each_prefetched<T>(slices: &[&[T]], mut visit: impl FnMut(&[T])) {
-    for (position, slice) in slices.iter().enumerate() {
-        if let Some(ahead) = slices.get(position + PREFETCH_SLICES) {
-            prefetch(ahead);
-        }
-        visit(slice);
+    // The intrinsic for this is not stable yet.
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: `prfm` is a hint: it never faults, and changes no register, flag or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, preserves_flags, readonly));
     }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
 }
 
 #[cfg(test)]

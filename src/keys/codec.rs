@@ -1,6 +1,7 @@
 //! One fixed-width column to words, and back.
 
-use arrow::datatypes::{DataType, IntervalUnit};
+use arrow::buffer::Buffer;
+use arrow::datatypes::{ArrowNativeType, DataType, IntervalUnit};
 
 use crate::kernels::{Word, simd};
 
@@ -18,18 +19,6 @@ pub(crate) struct Codec {
     bytes: usize,
     sign: Sign,
     descending: bool,
-}
-
-/// Calls a generic method with the unsigned type of the codec's width, which is at most a word.
-macro_rules! by_width {
-    ($codec:ident.$method:ident($($argument:expr),*)) => {
-        match $codec.bytes {
-            1 => $codec.$method::<u8>($($argument),*),
-            2 => $codec.$method::<u16>($($argument),*),
-            4 => $codec.$method::<u32>($($argument),*),
-            _ => $codec.$method::<u64>($($argument),*),
-        }
-    };
 }
 
 const SIGN_BIT: u64 = 1 << 63;
@@ -51,18 +40,23 @@ impl Codec {
         self.bytes.div_ceil(8)
     }
 
-    /// The bytes of the value zero.
-    pub fn zero(self) -> &'static [u8] {
-        &bytemuck::bytes_of(&[0_u64; 4])[..self.bytes]
+    /// Bytes per value.
+    pub fn bytes(self) -> usize {
+        self.bytes
     }
 
     /// Appends word number `word` of each of `values`, counting from the most significant.
     pub fn encode(self, values: &[u8], word: usize, out: &mut Vec<u64>) {
-        if self.words() == 1 {
-            return by_width!(self.encode_narrow(values, out));
+        match self.bytes {
+            1 => self.encode_narrow::<u8>(values, out),
+            2 => self.encode_narrow::<u16>(values, out),
+            4 => self.encode_narrow::<u32>(values, out),
+            8 => self.encode_narrow::<u64>(values, out),
+            _ => {
+                let flip = self.direction::<u64>() ^ if word == 0 { SIGN_BIT } else { 0 };
+                out.extend(values.chunks_exact(self.bytes).map(|value| limb(value, word) ^ flip));
+            }
         }
-        let flip = self.direction::<u64>() ^ if word == 0 { SIGN_BIT } else { 0 };
-        out.extend(values.chunks_exact(self.bytes).map(|value| limb(value, word) ^ flip));
     }
 
     fn encode_narrow<T: Word>(self, values: &[u8], out: &mut Vec<u64>) {
@@ -82,40 +76,25 @@ impl Codec {
     fn direction<T: Word>(self) -> T {
         if self.descending { T::MAX } else { T::ZERO }
     }
-}
 
-impl Codec {
-    /// Appends one word for each of `values` that never orders two of them wrongly, though it may
-    /// tie them. A wide decimal is clamped to 64 bits: its high words are nearly always the same.
-    pub fn encode_lead(self, values: &[u8], out: &mut Vec<u64>) {
-        let last = self.words() - 1;
-        if last == 0 {
-            return self.encode(values, 0, out);
+    /// The values that `words`, each plus `origin`, were encoded from, for a codec of one word.
+    pub fn decode<W: Word>(self, words: &[W], origin: u64) -> Buffer {
+        match self.bytes {
+            1 => self.decode_narrow::<W, u8>(words, origin),
+            2 => self.decode_narrow::<W, u16>(words, origin),
+            4 => self.decode_narrow::<W, u32>(words, origin),
+            _ => self.decode_narrow::<W, u64>(words, origin),
         }
-        let flip = self.direction::<u64>() ^ SIGN_BIT;
-        out.extend(values.chunks_exact(self.bytes).map(|value| {
-            let low = limb(value, last);
-            let fits = (0..last).all(|word| limb(value, word) == spread_sign(low));
-            flip ^ if fits { low } else { spread_sign(limb(value, 0)) ^ !SIGN_BIT }
-        }));
     }
 
-    /// The values that `words` were encoded from, for a codec of one word.
-    pub fn decode(self, words: &[u64]) -> arrow::buffer::Buffer {
-        by_width!(self.decode_narrow(words))
-    }
-
-    fn decode_narrow<T: Word + arrow::datatypes::ArrowNativeType>(
-        self,
-        words: &[u64],
-    ) -> arrow::buffer::Buffer {
+    fn decode_narrow<W: Word, T: Word + ArrowNativeType>(self, words: &[W], origin: u64) -> Buffer {
         let (flip, if_negative) = self.flips::<T>();
-        let mut values = Vec::new();
+        let (mut values, origin) = (Vec::new(), origin.cast::<T>());
         simd::map_append(words, &mut values, move |word| {
-            let value = word.cast::<T>() ^ flip;
+            let value = (word.cast::<T>() + origin) ^ flip;
             value ^ (spread_sign(value) & if_negative)
         });
-        arrow::buffer::Buffer::from_vec(values)
+        Buffer::from_vec(values)
     }
 }
 
@@ -147,16 +126,17 @@ mod tests {
     ) {
         let bytes: &[u8] = bytemuck::cast_slice(values);
         for descending in [false, true] {
-            let (codec, mut words) = (Codec::new(&data_type, descending).unwrap(), Vec::new());
-            codec.encode_lead(bytes, &mut words);
-            for (pair, words) in values.windows(2).zip(words.windows(2)) {
+            let codec = Codec::new(&data_type, descending).unwrap();
+            let mut words = vec![Vec::new(); codec.words()];
+            words.iter_mut().enumerate().for_each(|(word, out)| codec.encode(bytes, word, out));
+            let key = |row: usize| words.iter().map(move |words| words[row]);
+            for (row, pair) in values.windows(2).enumerate() {
                 let expected =
                     if descending { plain(&pair[1], &pair[0]) } else { plain(&pair[0], &pair[1]) };
-                let found = words[0].cmp(&words[1]);
-                assert!(found == expected || codec.words() > 1 && found.is_eq(), "{data_type}");
+                assert_eq!(key(row).cmp(key(row + 1)), expected, "{data_type}");
             }
-            if codec.words() == 1 {
-                assert_eq!(codec.decode(&words).as_slice(), bytes, "{data_type}");
+            if let [words] = &words[..] {
+                assert_eq!(codec.decode(words, 0).as_slice(), bytes, "{data_type}");
             }
         }
     }

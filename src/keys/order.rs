@@ -1,165 +1,256 @@
-//! The stable order of some rows, from their words.
+//! The stable order of the rows of one leaf.
 //!
-//! As many key bits as fit are packed above each row's number, and those words are sorted:
+//! As many key bits as fit are packed above each row's number, and those words are counted into
+//! order. Bits that are the same in every row are left out:
 //!
 //! ```text
-//! | word 0, less its minimum | word 1, less its minimum | high bits of word 2 | row |
+//! | word 0, less its minimum | the bits of word 1 that vary | high bits of word 2 | row |
 //! ```
 //!
 //! Rows that still tie are packed again, from the first word that did not fit whole.
 
 use std::ops::Range;
 
-use super::words::Words;
+use super::{Cursor, Reader, VALID, Words};
 use crate::kernels::{Finisher, Scan, Word, scratch, simd};
 
 /// Up to this many tied rows are cheaper to compare than to pack.
-const MAX_COMPARED: usize = 12;
+const MAX_COMPARED: usize = 6;
 
-/// Buffers for [`Orderer::order`], reused from leaf to leaf.
+/// Taking a word's bits in runs costs a pass for each, so the gaps must add up to this many bits.
+const MIN_GAP_BITS: u32 = 8;
+
+/// Buffers for ordering, reused from leaf to leaf.
 #[derive(Default)]
 pub(crate) struct Orderer {
     finisher: Finisher,
-    gathered: Vec<u64>,
+    words: Vec<u64>,
     packed: Vec<u64>,
     sorted: Vec<u64>,
     order: Vec<u32>,
-    rows: usize,
 }
 
-/// Rows that tie on every word before `depth`, as positions in the order.
+/// Rows that tie on every word before `at`, as positions in the order.
 struct Ties {
     positions: Range<usize>,
-    depth: usize,
+    at: Cursor,
+}
+
+/// Where rows that tie on a packed word go on from.
+#[derive(Clone, Copy)]
+enum Next {
+    At(Cursor),
+    /// After a word of text, which some rows may end with and others not.
+    After(Cursor),
 }
 
 impl Orderer {
-    /// The rows of `words` in ascending order, equal ones as they came; `None` if no row moves.
-    pub fn order(&mut self, words: &Words) -> Option<&[u32]> {
-        assert!(u32::try_from(words.rows).is_ok(), "row numbers are 32 bits wide");
-        self.rows = words.rows;
-        scratch(&mut self.order, words.rows);
-        let mut moved = false;
-        let mut pending = vec![Ties { positions: 0..words.rows, depth: 0 }];
+    /// The rows of `reader`, which agree before `at`, in ascending order and equal ones as they
+    /// came; `None` if no row moves.
+    pub fn order(&mut self, reader: &Reader<'_>, at: Cursor) -> Option<&[u32]> {
+        assert!(u32::try_from(reader.len).is_ok(), "row numbers are 32 bits wide");
+        scratch(&mut self.order, reader.len).iter_mut().zip(0..).for_each(|(row, at)| *row = at);
+        let (mut pending, mut moved) = (vec![Ties { positions: 0..reader.len, at }], false);
         while let Some(ties) = pending.pop() {
-            moved |= self.sort_ties(words, ties, &mut pending);
+            moved |= self.sort_ties(reader, ties, &mut pending);
         }
-        if !moved {
-            self.order[..self.rows].iter_mut().zip(0..).for_each(|(row, number)| *row = number);
-        }
-        moved.then(|| self.last_order())
+        moved.then(|| &self.order[..reader.len])
     }
 
     /// As [`Self::order`] for keys of a single word, which come back sorted as well.
-    pub fn order_with_keys<'a>(&'a mut self, words: &'a Words) -> (Option<&'a [u32]>, &'a [u64]) {
-        let keys = &words.fixed[0];
-        if self.order(words).is_none() {
+    pub fn order_words<'a>(&'a mut self, keys: &'a [u64]) -> (Option<&'a [u32]>, &'a [u64]) {
+        let scan = Scan::of(keys);
+        if scan.ascending {
             return (None, keys);
         }
-        // Into a buffer that is in cache already.
-        let (order, sorted) = (&self.order[..self.rows], &mut self.packed[..self.rows]);
-        sorted.iter_mut().zip(order).for_each(|(key, &row)| *key = keys[row as usize]);
-        (Some(order), sorted)
-    }
-
-    /// The last order found, also if no row moved.
-    pub fn last_order(&self) -> &[u32] {
-        &self.order[..self.rows]
+        let mut packer = Packer::new(scratch(&mut self.packed, keys.len()));
+        let (whole, row_bits) = (packer.add_range(keys, &scan), packer.row_bits);
+        let (packed, sorted) =
+            (&mut self.packed[..keys.len()], scratch(&mut self.sorted, keys.len()));
+        self.finisher.sort(packed, sorted, row_bits);
+        let (order, row_mask) = (scratch(&mut self.order, keys.len()), u64::mask(row_bits));
+        simd::map_into(sorted, order, move |word| (word & row_mask) as u32);
+        if whole {
+            let (low, high) = (scan.varying.trailing_zeros(), (scan.max - scan.min).bit_len());
+            simd::map_into(sorted, packed, move |word| {
+                (word >> (u64::BITS - high + low) << low) + scan.min
+            });
+            return (Some(order), packed);
+        }
+        if any_tie(sorted, row_mask) {
+            // What was left out of a key is no wider than a row number, so both fit this time.
+            let (mut start, low_bits) = (0, u64::mask(u64::BITS - row_bits));
+            for run in sorted.chunk_by_mut(|a, b| a ^ b <= row_mask) {
+                let (rows, len) = (&mut order[start..start + run.len()], run.len());
+                start += len;
+                if len > 1 {
+                    let again = |row: u32| {
+                        ((keys[row as usize] - scan.min) & low_bits) << row_bits | u64::from(row)
+                    };
+                    packed.iter_mut().zip(&*rows).for_each(|(word, &row)| *word = again(row));
+                    self.finisher.sort(&mut packed[..len], run, row_bits);
+                    rows.iter_mut()
+                        .zip(run)
+                        .for_each(|(row, word)| *row = (*word & row_mask) as u32);
+                }
+            }
+        }
+        packed.iter_mut().zip(&*order).for_each(|(key, &row)| *key = keys[row as usize]);
+        (Some(order), packed)
     }
 
     /// Sorts by one packed word, and adds what still ties to `pending`. False if nothing moved.
-    fn sort_ties(&mut self, words: &Words, ties: Ties, pending: &mut Vec<Ties>) -> bool {
-        let len = ties.positions.len();
+    fn sort_ties(&mut self, reader: &Reader<'_>, ties: Ties, pending: &mut Vec<Ties>) -> bool {
+        let (len, keys) = (ties.positions.len(), reader.keys);
         if len < 2 {
             return false;
         }
-        let row_bits = (len as u64 - 1).bit_len();
-        if len == words.rows && words.has_tail() {
-            // Only the words of a tail are looked up through the order before there is one.
-            self.order.iter_mut().zip(0..).for_each(|(row, number)| *row = number);
-        }
-        let Packed { any, next_depth } = self.pack(words, &ties, row_bits);
-        if !any {
+        let order = &mut self.order[ties.positions.clone()];
+        // All rows tie only while they are in arrival order.
+        let rows = (len < reader.len).then_some(&*order);
+        let mut packer = Packer::new(scratch(&mut self.packed, len));
+        let next = packer.add_keys(reader, rows, ties.at, &mut self.words);
+        let (row_bits, row_mask) = (packer.row_bits, u64::mask(packer.row_bits));
+        if packer.is_empty() {
             return false;
         }
         let (packed, sorted) = (&mut self.packed[..len], scratch(&mut self.sorted, len));
         let moved = self.finisher.sort(packed, sorted, row_bits);
-
-        let (order, row_mask) = (&mut self.order[ties.positions.clone()], u64::mask(row_bits));
-        if len == words.rows {
+        if len == reader.len {
             simd::map_into(sorted, order, move |word| (word & row_mask) as u32);
         } else {
-            simd::map_into(order, packed, u64::from);
+            packed.iter_mut().zip(&*order).for_each(|(word, &row)| *word = row.into());
             for (row, &word) in order.iter_mut().zip(&*sorted) {
                 *row = packed[(word & row_mask) as usize] as u32;
             }
         }
 
-        let Some(depth) = next_depth.filter(|_| any_tie(sorted, row_mask)) else { return moved };
+        if matches!(next, Next::At(Cursor::END)) || !any_tie(sorted, row_mask) {
+            return moved;
+        }
         let mut start = 0;
         for run in sorted.chunk_by(|a, b| a ^ b <= row_mask) {
             let positions = start..start + run.len();
             start = positions.end;
+            let at = match next {
+                _ if run.len() == 1 => continue,
+                Next::At(at) => at,
+                Next::After(at) => keys.after(at, self.words[(run[0] & row_mask) as usize]),
+            };
+            if at == Cursor::END {
+                continue;
+            }
             if run.len() > MAX_COMPARED {
                 let offset = ties.positions.start;
-                pending.push(Ties {
-                    positions: offset + positions.start..offset + positions.end,
-                    depth,
-                });
-            } else if run.len() > 1 {
-                order[positions]
-                    .sort_by(|&a, &b| words.compare(a as usize, words, b as usize, depth));
+                pending
+                    .push(Ties { positions: offset + positions.start..offset + positions.end, at });
+            } else {
+                order[positions].sort_by(|&a, &b| reader.compare(a as usize, b as usize, at));
             }
         }
         true
     }
-
-    fn pack(&mut self, words: &Words, ties: &Ties, row_bits: u32) -> Packed {
-        let rows = &self.order[ties.positions.clone()];
-        let packed = scratch(&mut self.packed, rows.len());
-        let (mut free, mut any) = (u64::BITS, false);
-        for depth in ties.depth.. {
-            let values = match words.fixed.get(depth) {
-                Some(values) if values.is_empty() => continue,
-                // All rows tie only while they are in arrival order.
-                Some(values) if rows.len() == words.rows => values,
-                _ if words.gather(depth, rows, &mut self.gathered) => &self.gathered,
-                _ => break,
-            };
-            let Scan { min, max, varying, .. } = Scan::of(values);
-            if varying == 0 {
-                continue;
-            }
-            let high = (max - min).bit_len();
-            let bits = high - varying.trailing_zeros();
-            let taken = bits.min(free - row_bits);
-            if taken > 0 {
-                free -= taken;
-                let (down, up, first) = (high - taken, free, !any);
-                simd::run(
-                    #[inline(always)]
-                    || {
-                        for (row, (word, &value)) in packed.iter_mut().zip(values).enumerate() {
-                            *word = (value - min) >> down << up
-                                | if first { row as u64 } else { *word };
-                        }
-                    },
-                );
-                any = true;
-            }
-            if taken < bits {
-                return Packed { any, next_depth: Some(depth) };
-            }
-        }
-        Packed { any, next_depth: None }
-    }
 }
 
-struct Packed {
-    /// Whether any bit tells the rows apart.
-    any: bool,
-    /// The first word that did not fit whole.
-    next_depth: Option<usize>,
+/// Fills words from the top, above their rows' numbers.
+struct Packer<'a> {
+    packed: &'a mut [u64],
+    row_bits: u32,
+    /// The bits below those that are filled.
+    free: u32,
+}
+
+impl<'a> Packer<'a> {
+    fn new(packed: &'a mut [u64]) -> Self {
+        Self { row_bits: (packed.len() as u64 - 1).bit_len(), free: u64::BITS, packed }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.free == u64::BITS
+    }
+
+    /// Adds the words of `rows` from `at` on, as far as they fit. The last word of text is left in
+    /// `buffer`.
+    fn add_keys(
+        &mut self,
+        reader: &Reader<'_>,
+        rows: Option<&[u32]>,
+        mut at: Cursor,
+        buffer: &mut Vec<u64>,
+    ) -> Next {
+        let keys = reader.keys;
+        while at != Cursor::END && self.free > self.row_bits {
+            let Words::Each(words) = reader.words(at, rows, buffer) else {
+                at = keys.after(at, VALID);
+                continue;
+            };
+            let scan = Scan::of(words);
+            let whole = match keys.is_flag(at) {
+                // Flags differ in their highest or their lowest bit alone, as far as order goes.
+                true if scan.max == u64::MAX => self.add_bits(words, 0, scan.varying & 1 << 63),
+                _ => self.add(words, &scan),
+            };
+            if !whole {
+                break;
+            }
+            if !keys.is_text(at) {
+                // The value words of nulls are all the same, so they can go along.
+                at = keys.after(at, VALID);
+            } else if scan.varying & 0xff != 0 {
+                return Next::After(at);
+            } else {
+                at = keys.after(at, words[0]);
+                if scan.varying == 0 && at != Cursor::END && keys.is_text(at) && at.offset > 0 {
+                    at.offset += reader.stem(at, rows).len();
+                }
+            }
+        }
+        Next::At(at)
+    }
+
+    /// Adds the bits that tell `words` apart, or the highest of them. True if all fitted.
+    fn add(&mut self, words: &[u64], scan: &Scan<u64>) -> bool {
+        let range_bits =
+            (scan.max - scan.min).bit_len().saturating_sub(scan.varying.trailing_zeros());
+        if range_bits < scan.varying.count_ones() + MIN_GAP_BITS {
+            return self.add_range(words, scan);
+        }
+        let mut rest = scan.varying;
+        while rest != 0 {
+            let len = (rest << rest.leading_zeros()).leading_ones();
+            let run = rest & !u64::mask(rest.bit_len() - len);
+            if !self.add_bits(words, 0, run) {
+                return false;
+            }
+            rest ^= run;
+        }
+        true
+    }
+
+    fn add_range(&mut self, words: &[u64], scan: &Scan<u64>) -> bool {
+        let low = scan.varying.trailing_zeros();
+        self.add_bits(words, scan.min, u64::mask((scan.max - scan.min).bit_len()) & !u64::mask(low))
+    }
+
+    /// Adds `bits`, which are neighbours, of each of `words` less `min`.
+    fn add_bits(&mut self, words: &[u64], min: u64, bits: u64) -> bool {
+        let (first, taken) = (self.is_empty(), bits.count_ones().min(self.free - self.row_bits));
+        if taken > 0 {
+            self.free -= taken;
+            let (down, mask, up) = (bits.bit_len() - taken, u64::mask(taken), self.free);
+            let packed = &mut *self.packed;
+            simd::run(
+                #[inline(always)]
+                || {
+                    for (row, (packed, &word)) in packed.iter_mut().zip(words).enumerate() {
+                        *packed = ((word - min) >> down & mask) << up
+                            | if first { row as u64 } else { *packed };
+                    }
+                },
+            );
+        }
+        taken == bits.count_ones()
+    }
 }
 
 /// Whether two neighbours differ in their row numbers alone.
@@ -167,8 +258,10 @@ fn any_tie(sorted: &[u64], row_mask: u64) -> bool {
     simd::run(
         #[inline(always)]
         || {
-            sorted.iter().zip(&sorted[1..]).fold(u64::MAX, |least, (a, b)| least.min(a ^ b))
-                <= row_mask
+            sorted
+                .iter()
+                .zip(&sorted[1..])
+                .fold(false, |any, (a, b)| any | ((a ^ b) & !row_mask == 0))
         },
     )
 }

@@ -1,94 +1,189 @@
-//! Dictionaries, which may differ from source to source.
+//! Dictionaries, which may differ from source to source. Rows travel as indices into one for all.
 
 use std::sync::Arc;
 
-use arrow::array::downcast_integer;
-use arrow::array::{Array, ArrayRef, AsArray, DictionaryArray, PrimitiveArray};
+use arrow::array::{
+    Array, ArrayRef, AsArray, DictionaryArray, PrimitiveArray, downcast_integer, new_null_array,
+};
+use arrow::buffer::NullBuffer;
 use arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType};
 use arrow::error::ArrowError;
-use arrow::row::{RowConverter, SortField};
-use datafusion::common::HashMap;
+use foldhash::{HashMap, HashMapExt};
 
-use super::{Pick, picked_nulls};
+use super::interner::{Numbering, same_array};
+use super::{ColumnBuffer, Copying, Mover, Result, Selection, Span, value_bytes};
 
-pub(super) fn interleave(sources: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef, ArrowError> {
-    macro_rules! with_index {
-        ($index:ty) => {
-            interleave_typed::<$index>(sources, picks)
-        };
+/// The dictionaries of all sources, as one.
+pub(crate) struct Dictionaries {
+    /// The distinct values; never none, since kernels look at the value under a null index too.
+    values: ArrayRef,
+    mover: Box<Mover>,
+    /// For each source's dictionary, by its address, where each value is in `values`. One that is
+    /// not here has them in the same places.
+    numbers: HashMap<usize, Arc<[u32]>>,
+    /// Whether the index type can address all of `values`.
+    united: bool,
+    renumbers: bool,
+    kept: bool,
+}
+
+impl Dictionaries {
+    pub(super) fn new(sources: &[&dyn Array]) -> Result<Self> {
+        let first = sources[0].as_any_dictionary();
+        let all = || sources.iter().map(|source| source.as_any_dictionary().values());
+        let (mut values, mut numbers) = (Arc::clone(first.values()), HashMap::new());
+        let renumbers = values.is_empty() || !all().all(|other| same_array(other, &values));
+        if renumbers {
+            let (mut numbering, mut last) = (Numbering::default(), None::<(&ArrayRef, Arc<[u32]>)>);
+            for dictionary in all() {
+                if let std::collections::hash_map::Entry::Vacant(entry) =
+                    numbers.entry(address(dictionary))
+                {
+                    let known = last.take().filter(|(last, _)| same_array(last, dictionary));
+                    let found = match known {
+                        Some((_, found)) => found,
+                        None => numbering.add(dictionary)?.into(),
+                    };
+                    last = Some((dictionary, Arc::clone(entry.insert(found))));
+                }
+            }
+            values = numbering.values()?.unwrap_or_else(|| new_null_array(values.data_type(), 1));
+            // The united values may be a source's own, which arrays made here must not be taken for.
+            values = values.slice(0, values.len());
+        }
+        let united = !renumbers || addresses(first.keys().data_type(), values.len());
+        let mover = Box::new(Mover::new(&[values.as_ref()])?);
+        Ok(Self { values, mover, numbers, united, renumbers, kept: false })
     }
-    match sources[0].data_type() {
-        DataType::Dictionary(index, _) => downcast_integer! {
-            index.as_ref() => (with_index),
+
+    pub(super) fn are_united(&self) -> bool {
+        self.united
+    }
+
+    /// Whether some source has another dictionary than the result.
+    pub(super) fn renumber(&self) -> bool {
+        self.renumbers
+    }
+
+    #[cfg(operator)]
+    pub(super) fn keep_shared(
+        &mut self,
+        rows: usize,
+        keep: &mut dyn FnMut(&[arrow::buffer::Buffer]) -> bool,
+    ) {
+        let mut buffers = Vec::new();
+        super::for_each_buffer(&self.values.to_data(), &mut |buffer| buffers.push(buffer.clone()));
+        self.kept = self.united && 2 * self.values.len() <= rows && keep(&buffers);
+    }
+
+    pub(super) fn gather(
+        &self,
+        sources: &[&dyn Array],
+        selection: Selection<'_>,
+        nulls: Vec<Option<NullBuffer>>,
+        copying: Copying,
+        buffer: &mut ColumnBuffer,
+    ) -> Result<Vec<ArrayRef>> {
+        macro_rules! with_index {
+            ($index:ty) => {
+                self.gather_typed::<$index>(sources, selection, nulls, copying, buffer)
+            };
+        }
+        downcast_integer! {
+            sources[0].as_any_dictionary().keys().data_type() => (with_index),
             other => Err(ArrowError::InvalidArgumentError(format!("{other} cannot index a dictionary"))),
-        },
-        other => Err(ArrowError::InvalidArgumentError(format!("{other} is not a dictionary"))),
+        }
+    }
+
+    fn gather_typed<K: ArrowDictionaryKeyType<Native: bytemuck::Pod>>(
+        &self,
+        sources: &[&dyn Array],
+        selection: Selection<'_>,
+        nulls: Vec<Option<NullBuffer>>,
+        copying: Copying,
+        buffer: &mut ColumnBuffer,
+    ) -> Result<Vec<ArrayRef>> {
+        let arrays: Vec<&DictionaryArray<K>> =
+            sources.iter().map(|source| source.as_dictionary()).collect();
+        let numbers: Vec<Option<&Arc<[u32]>>> =
+            arrays.iter().map(|array| self.numbers.get(&address(array.values()))).collect();
+        let whole = self.united && (self.kept || !copying.dictionaries);
+        let array = |indices, nulls, values| {
+            // SAFETY: each index that is not null was within its source's dictionary, and has been
+            // given the place of that value in `values`.
+            let array = unsafe {
+                DictionaryArray::new_unchecked(PrimitiveArray::<K>::new(indices, nulls), values)
+            };
+            Arc::new(array) as ArrayRef
+        };
+        if whole && numbers.iter().all(Option::is_none) {
+            let keys: Vec<&dyn Array> = arrays.iter().map(|array| array.keys() as _).collect();
+            let cuts = buffer.gather(&value_bytes(&keys), size_of::<K::Native>(), selection);
+            let cuts = cuts.into_iter().zip(nulls);
+            return Ok(cuts
+                .map(|(cut, nulls)| array(cut.into(), nulls, Arc::clone(&self.values)))
+                .collect());
+        }
+
+        // An index under a null may be anything.
+        let last = self.values.len() - 1;
+        let describe = |span: Span, out: &mut Vec<u32>| {
+            let indices = arrays[span.source].keys().values()[span.rows()].iter();
+            match numbers[span.source] {
+                Some(numbers) => {
+                    out.extend(
+                        indices
+                            .map(|index| numbers.get(index.as_usize()).map_or(0, |&number| number)),
+                    );
+                }
+                None => out.extend(indices.map(|index| index.as_usize().min(last) as u32)),
+            }
+        };
+        let mut nulls = nulls.into_iter();
+        let arrays = selection.each_described(describe, |numbers| {
+            let nulls = nulls.next().flatten();
+            if whole {
+                let indices = numbers.iter().map(|&number| K::Native::usize_as(number as usize));
+                return Ok(array(indices.collect(), nulls, Arc::clone(&self.values)));
+            }
+            let (indices, used) = own_numbers::<K::Native>(numbers, nulls.as_ref())?;
+            let values = self.mover.concat(&[self.values.as_ref()], &used, copying, buffer)?;
+            Ok(array(indices.into(), nulls, values))
+        });
+        arrays.into_iter().collect()
     }
 }
 
-fn interleave_typed<K: ArrowDictionaryKeyType>(
-    sources: &[&dyn Array],
-    picks: &[Pick],
-) -> Result<ArrayRef, ArrowError> {
-    let arrays: Vec<&DictionaryArray<K>> =
-        sources.iter().map(|source| source.as_dictionary()).collect();
-    let nulls = picked_nulls(sources, picks);
-    let mut indices: Vec<K::Native> =
-        picks.iter().map(|&(source, row)| arrays[source].keys().values()[row]).collect();
-
-    // One small dictionary for all, the usual case, is kept as it is.
-    let (first, first_data) = (arrays[0].values(), arrays[0].values().to_data());
-    let same =
-        |values: &ArrayRef| Arc::ptr_eq(values, first) || values.to_data().ptr_eq(&first_data);
-    let values = if first.len() <= picks.len() && arrays.iter().all(|array| same(array.values())) {
-        Arc::clone(first)
-    } else {
-        let valid =
-            || (0..picks.len()).filter(|&at| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(at)));
-        let (used, slots) =
-            number_distinct(valid().map(|at| (picks[at].0, indices[at].as_usize())));
-        let dictionaries: Vec<&dyn Array> =
-            arrays.iter().map(|array| array.values().as_ref()).collect();
-        let (values, renumbered) = distinct_values(super::interleave(&dictionaries, &used)?)?;
-        indices.fill(K::Native::default());
-        for (at, slot) in valid().zip(slots) {
-            indices[at] = K::Native::from_usize(renumbered[slot])
-                .ok_or(ArrowError::DictionaryKeyOverflowError)?;
+/// Indices into just the values that `numbers` use, and where those are: at least one.
+fn own_numbers<I: ArrowNativeType>(
+    numbers: &[u32],
+    nulls: Option<&NullBuffer>,
+) -> Result<(Vec<I>, Vec<Span>)> {
+    let (mut places, mut used) = (HashMap::new(), Vec::new());
+    let mut index = |(row, &number): (usize, &u32)| {
+        if nulls.is_some_and(|nulls| nulls.is_null(row)) {
+            return Ok(I::default());
         }
-        values
+        let place = *places.entry(number).or_insert_with(|| {
+            used.push(Span { source: 0, start: number as usize, len: 1 });
+            used.len() - 1
+        });
+        I::from_usize(place).ok_or(ArrowError::DictionaryKeyOverflowError)
     };
-    Ok(Arc::new(DictionaryArray::try_new(PrimitiveArray::<K>::new(indices.into(), nulls), values)?))
-}
-
-/// `values` without repeats, and where each one went. Without this, equal values from different
-/// dictionaries would soon exhaust a narrow index.
-fn distinct_values(values: ArrayRef) -> Result<(ArrayRef, Vec<usize>), ArrowError> {
-    let Ok(converter) = RowConverter::new(vec![SortField::new(values.data_type().clone())]) else {
-        let unmoved = (0..values.len()).collect();
-        return Ok((values, unmoved));
-    };
-    let rows = converter.convert_columns(std::slice::from_ref(&values))?;
-    let (_, renumbered) = number_distinct(rows.iter());
-    let mut firsts = Vec::new();
-    for (row, &number) in renumbered.iter().enumerate() {
-        if number == firsts.len() {
-            firsts.push((0, row));
-        }
+    let indices = numbers.iter().enumerate().map(&mut index).collect::<Result<_>>()?;
+    if used.is_empty() {
+        used.push(Span { source: 0, start: 0, len: 1 });
     }
-    Ok((super::interleave(&[values.as_ref()], &firsts)?, renumbered))
+    Ok((indices, used))
 }
 
-/// The distinct items in order of first appearance, and each item's position among them.
-fn number_distinct<T: Copy + Eq + std::hash::Hash>(
-    items: impl Iterator<Item = T>,
-) -> (Vec<T>, Vec<usize>) {
-    let (mut numbers, mut distinct) = (HashMap::new(), Vec::new());
-    let mut number = |item| {
-        *numbers.entry(item).or_insert_with(|| {
-            distinct.push(item);
-            distinct.len() - 1
-        })
-    };
-    let numbered = items.map(&mut number).collect();
-    (distinct, numbered)
+fn address(array: &ArrayRef) -> usize {
+    Arc::as_ptr(array).cast::<u8>() as usize
+}
+
+/// Whether indices of `index_type` reach `len` values.
+pub(super) fn addresses(index_type: &DataType, len: usize) -> bool {
+    let bits =
+        8 * index_type.primitive_width().unwrap_or(0) - usize::from(index_type.is_signed_integer());
+    len as u128 <= 1 << bits
 }

@@ -1,192 +1,260 @@
 //! Moving rows of any Arrow type into a new order, a column at a time.
 //!
 //! The fold uses it to put a chunk in bin order, and the reconstruction to put a leaf in key order.
-//! Either way the source is a few contiguous slices that fit in cache, so no row costs a random
-//! read from DRAM. What comes out owns exactly what it refers to, and pins no source buffer.
+//! A type is a tree of a few kinds of buffer, and each kind has one mover:
+//!
+//! ```text
+//! fixed       values of one width: copied end to end into cache, and permuted there
+//! bits        booleans and validity: the same, a byte to a bit
+//! views       as fixed; the text that they refer to stays where it is
+//! dictionary  as fixed; all indices refer to one dictionary
+//! ragged      text and lists behind offsets: each row's values are a span of the child
+//! ```
 
+mod bits;
 mod dictionary;
 mod fixed;
+mod interner;
 mod nested;
+mod ragged;
+mod rows;
 mod size;
+mod text;
 mod views;
 
-use std::cell::OnceCell;
-use std::ops::Range;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanBufferBuilder};
-use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
-use arrow::compute;
-use arrow::datatypes::{BinaryViewType, DataType, StringViewType};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, NullArray, StructArray};
+use arrow::buffer::Buffer;
+use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-pub(crate) use fixed::{ColumnBuffer, primitive_array};
-pub(crate) use size::bytes_of;
-use views::ViewSources;
+use dictionary::Dictionaries;
+pub(crate) use fixed::{ColumnBuffer, fixed_array, for_each_span, value_bytes};
+#[cfg(operator)]
+pub(crate) use interner::Interner;
+use ragged::{Offsets, text_parts};
+pub(crate) use rows::{Batch, Rows, Selection, Span};
+#[cfg(operator)]
+pub(crate) use size::for_each_buffer;
+pub(crate) use size::{moved_bytes, owned_bytes};
+use text::text_values;
+pub(crate) use text::{Text, is_text, read_texts};
+use views::ViewBuffers;
 
-use crate::keys::{Slice, value_bytes};
+type Result<T> = std::result::Result<T, ArrowError>;
 
-/// A source array's position, and a row in it.
-type Pick = (usize, usize);
-
-/// The rows of one new array, among those in a [`ColumnBuffer`].
-struct Cut<'a> {
-    /// A range of the new order.
-    rows: Range<usize>,
-    /// That part of the order, unless the rows stay as they are.
-    order: Option<&'a [u32]>,
-    nulls: Option<NullBuffer>,
+/// Which of the values that rows only refer to are copied, so that the result pins no source.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Copying {
+    /// The text of views, if its average length is below this. With `None` the result even lists
+    /// buffers that it does not use, which suits only arrays that go back to the same mover.
+    pub text_below: Option<usize>,
+    pub dictionaries: bool,
 }
 
-/// The rows of some slices, in a new order.
-pub(crate) struct Gather<'a> {
-    slices: &'a [Slice<'a>],
-    /// Positions in the slices laid end to end; `None` for all of them as they are.
-    order: Option<&'a [u32]>,
-    picks: OnceCell<Vec<Pick>>,
+impl Copying {
+    /// For the chunks of a histogram.
+    pub const INTERNAL: Self = Self { text_below: None, dictionaries: false };
+    pub const NOTHING: Self = Self { text_below: Some(0), dictionaries: false };
+    #[cfg(operator)]
+    pub const ALL: Self = Self { text_below: Some(usize::MAX), dictionaries: true };
 }
 
-impl<'a> Gather<'a> {
-    /// `slices` must not be empty.
-    pub fn new(slices: &'a [Slice<'a>], order: Option<&'a [u32]>) -> Self {
-        Self { slices, order, picks: OnceCell::new() }
+/// Moves the rows of one column. It holds what its sources have in common.
+pub(crate) enum Mover {
+    Null,
+    Bits,
+    Fixed(usize),
+    Views(ViewBuffers),
+    Dictionary(Dictionaries),
+    Text,
+    /// Any kind of list, or a map.
+    List(Box<Mover>),
+    Struct(Vec<Mover>),
+    Union(Vec<Mover>),
+    Runs(Box<Mover>),
+}
+
+impl Mover {
+    /// A mover for `sources`, of which there is at least one, and for what it makes of them.
+    pub fn new(sources: &[&dyn Array]) -> Result<Self> {
+        let child = |child: usize| Self::new(&nested::children(sources, child));
+        let children = |count: usize| (0..count).map(child).collect::<Result<Vec<_>>>();
+        use DataType::*;
+        Ok(match sources[0].data_type() {
+            Null => Self::Null,
+            Boolean => Self::Bits,
+            FixedSizeBinary(width) => Self::Fixed(*width as usize),
+            Utf8View | BinaryView => Self::Views(ViewBuffers::new(sources)),
+            Dictionary(..) => Self::Dictionary(Dictionaries::new(sources)?),
+            Utf8 | LargeUtf8 | Binary | LargeBinary => Self::Text,
+            List(_) | LargeList(_) | ListView(_) | LargeListView(_) | FixedSizeList(..)
+            | Map(..) => Self::List(Box::new(child(0)?)),
+            Struct(fields) => Self::Struct(children(fields.len())?),
+            Union(fields, _) => Self::Union(children(fields.len())?),
+            RunEndEncoded(..) => Self::Runs(Box::new(child(0)?)),
+            other => Self::Fixed(other.primitive_width().ok_or_else(|| {
+                ArrowError::NotYetImplemented(format!("sorting a column of {other}"))
+            })?),
+        })
     }
 
-    /// Every column, each as one array.
-    pub fn columns(&self, buffer: &mut ColumnBuffer) -> Result<Vec<ArrayRef>, ArrowError> {
-        let all = 0..self.order.map_or_else(|| self.source_rows(), <[u32]>::len);
-        let column =
-            |column| Ok(self.column(column, std::slice::from_ref(&all), buffer)?.swap_remove(0));
-        (0..self.slices[0].columns.len()).map(column).collect()
+    /// Whether this mover or one below it passes `test`.
+    fn any(&self, test: &impl Fn(&Self) -> bool) -> bool {
+        test(self)
+            || match self {
+                Self::List(child) | Self::Runs(child) => child.any(test),
+                Self::Struct(children) | Self::Union(children) => {
+                    children.iter().any(|child| child.any(test))
+                }
+                _ => false,
+            }
     }
 
-    /// One array of `column` for each of `cuts`, which are ranges of the new order.
+    /// Whether rows differ in the bytes that moving them copies.
+    pub fn is_ragged(&self) -> bool {
+        self.any(&|mover| matches!(mover, Self::Text | Self::List(_)))
+    }
+
+    /// Whether it has views whose text is copied if that is asked for.
+    pub fn copies_views(&self) -> bool {
+        self.any(&|mover| matches!(mover, Self::Views(buffers) if buffers.may_copy()))
+    }
+
+    /// Whether a few thousand rows may be more than one array can address.
+    pub fn overflows_early(&self) -> bool {
+        self.any(&|mover| match mover {
+            Self::Dictionary(dictionaries) => !dictionaries.are_united(),
+            other => matches!(other, Self::Runs(_)),
+        })
+    }
+
+    /// Whether a source is as good an output as a copy of it: it has the dictionary of all others.
+    pub fn passes_sources(&self) -> bool {
+        !self.any(&|mover| matches!(mover, Self::Dictionary(all) if all.renumber()))
+    }
+
+    /// Offers `keep` the buffers of each set of values that many of `rows` rows share. Those that it
+    /// takes are never copied.
+    #[cfg(operator)]
+    pub fn keep_shared(&mut self, rows: usize, keep: &mut dyn FnMut(&[Buffer]) -> bool) {
+        match self {
+            Self::Views(buffers) => buffers.keep_shared(keep),
+            Self::Dictionary(dictionaries) => dictionaries.keep_shared(rows, keep),
+            Self::List(child) | Self::Runs(child) => child.keep_shared(rows, keep),
+            Self::Struct(children) | Self::Union(children) => {
+                children.iter_mut().for_each(|child| child.keep_shared(rows, keep));
+            }
+            _ => {}
+        }
+    }
+
+    /// One array for each cut of `selection`.
     ///
     /// Fails if a cut holds more than the type can address: 32-bit offsets, narrow dictionary
     /// indices or run ends. Shorter cuts then succeed.
-    pub fn column(
+    pub fn gather(
         &self,
-        column: usize,
-        cuts: &[Range<usize>],
+        sources: &[&dyn Array],
+        selection: Selection<'_>,
+        copying: Copying,
         buffer: &mut ColumnBuffer,
-    ) -> Result<Vec<ArrayRef>, ArrowError> {
-        let sources: Vec<&dyn Array> =
-            self.slices.iter().map(|slice| slice.columns[column].as_ref()).collect();
+    ) -> Result<Vec<ArrayRef>> {
         let data_type = sources[0].data_type();
-        let in_cache = || -> Vec<Cut<'_>> {
-            let validity = self.validity(&sources);
-            let cut = |rows: &Range<usize>| {
-                let order = self.order.map(|order| &order[rows.clone()]);
-                let row = |at| order.map_or(rows.start + at, |order| order[at] as usize);
-                let valid = validity.as_ref().map(|valid| {
-                    BooleanBuffer::collect_bool(rows.len(), |at| valid.value(row(at)))
-                });
-                Cut { rows: rows.clone(), order, nulls: valid.map(NullBuffer::new) }
-            };
-            cuts.iter().map(cut).collect()
-        };
-        match (data_type, data_type.primitive_width()) {
-            (DataType::Utf8View, _) => {
-                ViewSources::<StringViewType>::new(&sources).gather(self, &in_cache(), buffer)
+        let nulls = bits::gather_nulls(sources, selection, buffer);
+        let lens = selection.cuts.iter().map(ExactSizeIterator::len);
+        match self {
+            Self::Null => Ok(lens.map(|len| Arc::new(NullArray::new(len)) as _).collect()),
+            Self::Bits => {
+                let bits: Vec<_> =
+                    sources.iter().map(|source| Some(source.as_boolean().values())).collect();
+                let values = bits::gather(&bits, selection, buffer).into_iter().zip(nulls);
+                Ok(values
+                    .map(|(bits, nulls)| Arc::new(BooleanArray::new(bits, nulls)) as _)
+                    .collect())
             }
-            (DataType::BinaryView, _) => {
-                ViewSources::<BinaryViewType>::new(&sources).gather(self, &in_cache(), buffer)
+            Self::Fixed(width) => {
+                let values = buffer.gather(&value_bytes(sources), *width, selection);
+                (values.into_iter().zip(nulls).zip(lens))
+                    .map(|((values, nulls), len)| fixed_array(data_type, values, nulls, len))
+                    .collect()
             }
-            (_, Some(width)) => {
-                let bytes = sources
-                    .iter()
-                    .zip(self.slices)
-                    .map(|(source, slice)| value_bytes(*source, slice.rows.clone()));
-                let cuts = in_cache();
-                let values = buffer.gather(&bytes.collect::<Vec<_>>(), width, &cuts);
-                let array = |(values, cut): (Buffer, Cut<'_>)| {
-                    primitive_array(data_type, values, cut.nulls, cut.rows.len())
+            Self::Views(buffers) => buffers.gather(sources, selection, nulls, copying, buffer),
+            Self::Dictionary(all) => all.gather(sources, selection, nulls, copying, buffer),
+            Self::Text => ragged::gather_text(sources, selection, nulls),
+            Self::List(child) => {
+                ragged::gather_lists(child, sources, selection, nulls, copying, buffer)
+            }
+            Self::Struct(children) => {
+                let mut cuts = vec![Vec::new(); nulls.len()];
+                for (field, child) in children.iter().enumerate() {
+                    let sources = nested::children(sources, field);
+                    let arrays = child.gather(&sources, selection, copying, buffer)?;
+                    cuts.iter_mut().zip(arrays).for_each(|(cut, array)| cut.push(array));
+                }
+                let fields = sources[0].as_struct().fields();
+                let array = |((arrays, nulls), len)| {
+                    let array =
+                        StructArray::try_new_with_length(fields.clone(), arrays, nulls, len);
+                    Ok(Arc::new(array?) as _)
                 };
-                values.into_iter().zip(cuts).map(array).collect()
+                cuts.into_iter().zip(nulls).zip(lens).map(array).collect()
             }
-            (_, None) => {
-                cuts.iter().map(|cut| interleave(&sources, &self.picks()[cut.clone()])).collect()
-            }
+            Self::Union(children) => selection
+                .each_cut(|picks| nested::gather_union(children, sources, picks, copying, buffer)),
+            Self::Runs(values) => selection
+                .each_cut(|picks| nested::gather_runs(values, sources, picks, copying, buffer)),
         }
     }
 
-    /// The first of `rows` in the new order that fit in `room` bytes, and at least one. Their size is
-    /// taken from `room`, which is left at zero if some did not fit.
-    pub fn fitting(&self, rows: Range<usize>, room: &mut usize) -> Range<usize> {
-        let bytes = |columns: &[ArrayRef], rows: Range<usize>| -> usize {
-            columns.iter().map(|column| bytes_of(column, rows.clone())).sum()
+    /// The rows of `spans`, end to end.
+    pub fn concat(
+        &self,
+        sources: &[&dyn Array],
+        spans: &[Span],
+        copying: Copying,
+        buffer: &mut ColumnBuffer,
+    ) -> Result<ArrayRef> {
+        let all = 0..spans.iter().map(|span| span.len).sum();
+        let selection = Selection { spans, order: None, cuts: std::slice::from_ref(&all) };
+        Ok(self.gather(sources, selection, copying, buffer)?.swap_remove(0))
+    }
+}
+
+impl Rows<'_> {
+    /// These rows as one batch: in `order`, or else as they are. There must be some.
+    pub fn to_batch(&self, order: Option<&[u32]>, copying: Copying) -> Result<Batch> {
+        let all = 0..order.map_or(self.len, <[u32]>::len);
+        let selection = Selection { spans: &self.spans, order, cuts: std::slice::from_ref(&all) };
+        let mut buffer = ColumnBuffer::default();
+        let mut column = |column: usize| {
+            let sources = self.column(column);
+            Ok(Mover::new(&sources)?
+                .gather(&sources, selection, copying, &mut buffer)?
+                .swap_remove(0))
         };
-        let all_bytes: usize =
-            self.slices.iter().map(|slice| bytes(slice.columns, slice.rows.clone())).sum();
-        if all_bytes < *room {
-            *room -= all_bytes;
-            return rows;
-        }
-        // Rows that share a value each seem to have it to themselves, so their sizes are scaled down.
-        let size = |&(source, row): &Pick| bytes(self.slices[source].columns, row..row + 1);
-        let sizes: Vec<usize> = self.picks().iter().map(size).collect();
-        let sharing = (sizes.iter().sum::<usize>() / all_bytes.max(1)).max(1);
-        let mut end = rows.start;
-        while end < rows.end && *room > 0 {
-            *room = room.saturating_sub(sizes[end].div_ceil(sharing));
-            end += 1;
-        }
-        rows.start..end
-    }
-
-    fn source_rows(&self) -> usize {
-        self.slices.iter().map(|slice| slice.rows.len()).sum()
-    }
-
-    /// The validity of the slices laid end to end, if any source has a null.
-    fn validity(&self, sources: &[&dyn Array]) -> Option<BooleanBuffer> {
-        if sources.iter().all(|source| source.null_count() == 0) {
-            return None;
-        }
-        let mut valid = BooleanBufferBuilder::new(self.source_rows());
-        for (source, Slice { rows, .. }) in sources.iter().zip(self.slices) {
-            match source.nulls() {
-                Some(nulls) => valid.append_packed_range(
-                    nulls.offset() + rows.start..nulls.offset() + rows.end,
-                    nulls.validity(),
-                ),
-                None => valid.append_n(rows.len(), true),
-            }
-        }
-        Some(valid.finish())
-    }
-
-    fn picks(&self) -> &[Pick] {
-        self.picks.get_or_init(|| {
-            let mut arrived = Vec::with_capacity(self.source_rows());
-            for (source, slice) in self.slices.iter().enumerate() {
-                arrived.extend(slice.rows.clone().map(|row| (source, row)));
-            }
-            match self.order {
-                Some(order) => order.iter().map(|&at| arrived[at as usize]).collect(),
-                None => arrived,
-            }
-        })
+        let columns = (0..self.batches[0].len()).map(&mut column).collect::<Result<_>>()?;
+        Ok(Batch { columns, rows: all.end })
     }
 }
 
-/// As Arrow's `interleave`, which serves every type that owns its values. For views and
-/// dictionaries, at any depth, Arrow's result would keep whole source buffers alive.
-fn interleave(sources: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef, ArrowError> {
-    match sources[0].data_type() {
-        DataType::Utf8View => ViewSources::<StringViewType>::new(sources)
-            .interleave(picks, picked_nulls(sources, picks)),
-        DataType::BinaryView => ViewSources::<BinaryViewType>::new(sources)
-            .interleave(picks, picked_nulls(sources, picks)),
-        DataType::Dictionary(..) => dictionary::interleave(sources, picks),
-        data_type if nested::shares_values(data_type) => nested::interleave(sources, picks),
-        _ => compute::interleave(sources, picks),
+impl Batch {
+    /// Only `rows`, which ascend.
+    pub fn take(&self, rows: &[u32], copying: Copying) -> Result<Self> {
+        if rows.is_empty() {
+            return Ok(Self { columns: Vec::new(), rows: 0 });
+        }
+        // A few rows are read where they are. For many, it is faster to load the whole column.
+        if rows.len() > self.rows / 16 {
+            return Rows::of([self]).to_batch(Some(rows), copying);
+        }
+        let mut picked = Rows::default();
+        rows.iter().for_each(|&row| picked.push(&self.columns, row as usize..row as usize + 1));
+        picked.to_batch(None, copying)
     }
 }
 
-/// The nulls of the picked rows, if any source has one.
-fn picked_nulls(sources: &[&dyn Array], picks: &[Pick]) -> Option<NullBuffer> {
-    sources.iter().any(|source| source.null_count() > 0).then(|| {
-        let nulls: Vec<_> = sources.iter().map(|source| source.nulls()).collect();
-        let valid = |(source, row): Pick| nulls[source].is_none_or(|nulls| nulls.is_valid(row));
-        NullBuffer::new(BooleanBuffer::collect_bool(picks.len(), |at| valid(picks[at])))
-    })
+/// What tells two buffers apart: where they start, and their length.
+fn identity(buffer: &Buffer) -> (usize, usize) {
+    (buffer.as_ptr() as usize, buffer.len())
 }

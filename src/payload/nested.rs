@@ -1,174 +1,88 @@
-//! Nested types that have views or dictionaries somewhere inside: their children are picked through
-//! this crate's `interleave`, and the parent is rebuilt around them.
+//! The children of nested types, and the two whose rows must be looked up one by one: unions and runs.
 
-use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayDataBuilder, ArrayRef, AsArray, OffsetSizeTrait, make_array,
+    Array, ArrayData, ArrayRef, AsArray, Int64Array, UnionArray, downcast_run_array, make_array,
 };
-use arrow::buffer::Buffer;
-use arrow::datatypes::{
-    ArrowNativeType, DataType, Int16Type, Int32Type, Int64Type, RunEndIndexType, UnionFields,
-    UnionMode,
-};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 
-use super::{Pick, picked_nulls};
+use super::{ColumnBuffer, Copying, Mover, Result, Span};
 
-type Built = Result<ArrayDataBuilder, ArrowError>;
-
-/// Whether rows of this type can refer to values that other rows refer to as well.
-pub(super) fn shares_values(data_type: &DataType) -> bool {
-    use DataType::*;
-    match data_type {
-        Utf8View | BinaryView | Dictionary(..) => true,
-        List(item)
-        | LargeList(item)
-        | ListView(item)
-        | LargeListView(item)
-        | FixedSizeList(item, _)
-        | Map(item, _)
-        | RunEndEncoded(_, item) => shares_values(item.data_type()),
-        Struct(fields) => fields.iter().any(|field| shares_values(field.data_type())),
-        Union(fields, _) => fields.iter().any(|(_, field)| shares_values(field.data_type())),
-        _ => false,
+/// Child number `child` of a nested array: a field, or the only one.
+pub(super) fn child(array: &dyn Array, child: usize) -> &dyn Array {
+    match array.data_type() {
+        DataType::Struct(_) => array.as_struct().column(child),
+        DataType::List(_) => array.as_list::<i32>().values(),
+        DataType::LargeList(_) => array.as_list::<i64>().values(),
+        DataType::ListView(_) => array.as_list_view::<i32>().values(),
+        DataType::LargeListView(_) => array.as_list_view::<i64>().values(),
+        DataType::FixedSizeList(..) => array.as_fixed_size_list().values(),
+        DataType::Map(..) => array.as_map().entries(),
+        DataType::Union(fields, _) => array.as_union().child(fields[child].0),
+        _ => downcast_run_array!(array => array.values(), _ => array),
     }
 }
 
-/// The child of any kind of list or map, and the part of it that `row` holds.
-pub(super) fn elements(array: &dyn Array, row: usize) -> Option<(&dyn Array, Range<usize>)> {
-    fn between<O: ArrowNativeType>(offsets: &[O], row: usize) -> Range<usize> {
-        offsets[row].as_usize()..offsets[row + 1].as_usize()
-    }
-    fn viewed<O: OffsetSizeTrait>(array: &dyn Array, row: usize) -> (&dyn Array, Range<usize>) {
-        let list = array.as_list_view::<O>();
-        let start = list.offsets()[row].as_usize();
-        (list.values(), start..start + list.sizes()[row].as_usize())
-    }
-    Some(match array.data_type() {
-        DataType::List(_) => {
-            (array.as_list::<i32>().values(), between(array.as_list::<i32>().offsets(), row))
-        }
-        DataType::LargeList(_) => {
-            (array.as_list::<i64>().values(), between(array.as_list::<i64>().offsets(), row))
-        }
-        DataType::Map(..) => (array.as_map().entries(), between(array.as_map().offsets(), row)),
-        DataType::ListView(_) => viewed::<i32>(array, row),
-        DataType::LargeListView(_) => viewed::<i64>(array, row),
-        DataType::FixedSizeList(_, size) => {
-            (array.as_fixed_size_list().values(), row * *size as usize..(row + 1) * *size as usize)
-        }
-        _ => return None,
-    })
+pub(super) fn children<'a>(sources: &[&'a dyn Array], position: usize) -> Vec<&'a dyn Array> {
+    sources.iter().map(|&source| child(source, position)).collect()
 }
 
-pub(super) fn interleave(sources: &[&dyn Array], picks: &[Pick]) -> Result<ArrayRef, ArrowError> {
-    let data_type = sources[0].data_type();
-    if picks.is_empty() {
-        return Ok(arrow::array::new_empty_array(data_type));
-    }
-    let parent =
-        ArrayData::builder(data_type.clone()).len(picks.len()).nulls(picked_nulls(sources, picks));
-    let built = match data_type {
-        DataType::Struct(fields) => (0..fields.len()).try_fold(parent, |parent, field| {
-            Ok(parent
-                .add_child_data(child(sources, picks, |source| source.as_struct().column(field))?))
-        }),
-        DataType::Union(fields, mode) => union(parent, sources, picks, fields, *mode),
-        DataType::RunEndEncoded(ends, _) => match ends.data_type() {
-            DataType::Int16 => runs::<Int16Type>(parent, sources, picks),
-            DataType::Int32 => runs::<Int32Type>(parent, sources, picks),
-            _ => runs::<Int64Type>(parent, sources, picks),
-        },
-        DataType::LargeList(_) | DataType::LargeListView(_) => list::<i64>(parent, sources, picks),
-        _ => list::<i32>(parent, sources, picks),
-    };
-    built?.build().map(make_array)
+/// The run that `row` of a run-end encoded array is in.
+pub(super) fn run_of(array: &dyn Array, row: usize) -> usize {
+    downcast_run_array!(array => array.get_physical_index(row), _ => row)
 }
 
-fn child<'a>(
-    sources: &[&'a dyn Array],
-    picks: &[Pick],
-    of: impl Fn(&'a dyn Array) -> &'a dyn Array,
-) -> Result<ArrayData, ArrowError> {
-    let children: Vec<&dyn Array> = sources.iter().map(|&source| of(source)).collect();
-    Ok(super::interleave(&children, picks)?.into_data())
-}
-
-fn list<O: OffsetSizeTrait>(
-    parent: ArrayDataBuilder,
+pub(super) fn gather_union(
+    movers: &[Mover],
     sources: &[&dyn Array],
-    picks: &[Pick],
-) -> Built {
-    let not_a_list =
-        || ArrowError::InvalidArgumentError(format!("{} is not a list", sources[0].data_type()));
-    // A source that no pick names may be empty, so it borrows the child of the first that one does.
-    let (first, _) = elements(sources[picks[0].0], picks[0].1).ok_or_else(not_a_list)?;
-    let (mut children, mut child_picks, mut offsets) =
-        (vec![first; sources.len()], Vec::new(), vec![O::default()]);
-    for &(source, row) in picks {
-        let (child, rows) = elements(sources[source], row).ok_or_else(not_a_list)?;
-        let end = child_picks.len() + rows.len();
-        offsets.push(O::from_usize(end).ok_or(ArrowError::OffsetOverflowError(end))?);
-        children[source] = child;
-        child_picks.extend(rows.map(|row| (source, row)));
-    }
-    let parent = parent.add_child_data(super::interleave(&children, &child_picks)?.into_data());
-    Ok(match sources[0].data_type() {
-        DataType::FixedSizeList(..) => parent,
-        DataType::ListView(_) | DataType::LargeListView(_) => {
-            let sizes: Vec<O> = offsets.windows(2).map(|pair| pair[1] - pair[0]).collect();
-            offsets.pop();
-            parent.add_buffer(Buffer::from_vec(offsets)).add_buffer(Buffer::from_vec(sizes))
-        }
-        _ => parent.add_buffer(Buffer::from_vec(offsets)),
-    })
-}
-
-fn union(
-    parent: ArrayDataBuilder,
-    sources: &[&dyn Array],
-    picks: &[Pick],
-    fields: &UnionFields,
-    mode: UnionMode,
-) -> Built {
+    picks: &[(usize, usize)],
+    copying: Copying,
+    buffer: &mut ColumnBuffer,
+) -> Result<ArrayRef> {
+    let unions: Vec<&UnionArray> = sources.iter().map(|source| source.as_union()).collect();
+    let (fields, dense) = (unions[0].fields(), unions[0].is_dense());
     let type_ids: Vec<i8> =
-        picks.iter().map(|&(source, row)| sources[source].as_union().type_id(row)).collect();
-    let mut parent = parent.add_buffer(Buffer::from_slice_ref(&type_ids));
-    let mut offsets = vec![0_i32; picks.len()];
-    for (type_id, _) in fields.iter() {
-        let mut child_picks = Vec::new();
+        picks.iter().map(|&(source, row)| unions[source].type_id(row)).collect();
+    let (mut offsets, mut arrays) = (vec![0_i32; picks.len()], Vec::new());
+    for (position, ((type_id, _), mover)) in fields.iter().zip(movers).enumerate() {
+        let mut spans = Vec::new();
         for (at, &(source, row)) in picks.iter().enumerate() {
-            if mode == UnionMode::Sparse || type_ids[at] == type_id {
-                offsets[at] = i32::try_from(child_picks.len())
-                    .map_err(|_| ArrowError::OffsetOverflowError(at))?;
-                child_picks.push((source, sources[source].as_union().value_offset(row)));
+            if !dense || type_ids[at] == type_id {
+                offsets[at] =
+                    i32::try_from(spans.len()).map_err(|_| ArrowError::OffsetOverflowError(at))?;
+                spans.push(Span { source, start: unions[source].value_offset(row), len: 1 });
             }
         }
-        parent = parent.add_child_data(child(sources, &child_picks, |source| {
-            source.as_union().child(type_id)
-        })?);
+        arrays.push(mover.concat(&children(sources, position), &spans, copying, buffer)?);
     }
-    Ok(if mode == UnionMode::Dense { parent.add_buffer(Buffer::from_vec(offsets)) } else { parent })
+    let offsets = dense.then(|| offsets.into());
+    Ok(Arc::new(UnionArray::try_new(fields.clone(), type_ids.into(), offsets, arrays)?))
 }
 
-fn runs<R: RunEndIndexType>(
-    parent: ArrayDataBuilder,
+pub(super) fn gather_runs(
+    mover: &Mover,
     sources: &[&dyn Array],
-    picks: &[Pick],
-) -> Built {
-    let physical: Vec<Pick> = picks
-        .iter()
-        .map(|&(source, row)| (source, sources[source].as_run::<R>().get_physical_index(row)))
-        .collect();
-    let (mut ends, mut value_picks, mut end) = (Vec::new(), Vec::new(), 0);
-    for run in physical.chunk_by(PartialEq::eq) {
-        end += run.len();
-        ends.push(R::Native::from_usize(end).ok_or(ArrowError::RunEndIndexOverflowError)?);
-        value_picks.push(run[0]);
+    picks: &[(usize, usize)],
+    copying: Copying,
+    buffer: &mut ColumnBuffer,
+) -> Result<ArrayRef> {
+    let data_type = sources[0].data_type();
+    let DataType::RunEndEncoded(ends_field, _) = data_type else {
+        return Err(ArrowError::InvalidArgumentError(format!("{data_type} has no runs")));
+    };
+    let runs: Vec<_> =
+        picks.iter().map(|&(source, row)| (source, run_of(sources[source], row))).collect();
+    let (mut ends, mut spans) = (Vec::new(), Vec::new());
+    for run in runs.chunk_by(PartialEq::eq) {
+        ends.push(ends.last().unwrap_or(&0) + run.len() as i64);
+        spans.push(Span { source: run[0].0, start: run[0].1, len: 1 });
     }
-    let ends = arrow::array::PrimitiveArray::<R>::from_iter_values(ends).into_data();
-    Ok(parent
-        .add_child_data(ends)
-        .add_child_data(child(sources, &value_picks, |source| source.as_run::<R>().values())?))
+    let exact = CastOptions { safe: false, ..CastOptions::default() };
+    let ends = cast_with_options(&Int64Array::from(ends), ends_field.data_type(), &exact)?;
+    let values = mover.concat(&children(sources, 0), &spans, copying, buffer)?;
+    let data = ArrayData::builder(data_type.clone()).len(picks.len());
+    data.child_data(vec![ends.into_data(), values.into_data()]).build().map(make_array)
 }

@@ -1,84 +1,96 @@
-//! What some rows of an array would take on their own, whatever buffers they are a slice of.
+//! What some rows of an array take, whatever buffers they are a slice of.
 
 use std::ops::Range;
 
-use arrow::array::{Array, AsArray, GenericByteViewArray, downcast_run_array};
-use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType};
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::DataType;
 
-use super::nested::elements;
-use super::views::{buffer_bytes, long_bytes};
+use super::nested::{child, run_of};
+use super::{Offsets, text_parts, views};
 
-/// An estimate, close for every common type, of the bytes in a compact copy of `rows`.
-pub(crate) fn bytes_of(array: &dyn Array, rows: Range<usize>) -> usize {
+/// The bytes that moving `rows` copies: not the text of views, or the values of a dictionary.
+pub(crate) fn moved_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
+    bytes(array, rows, false)
+}
+
+/// An estimate, close for every common type, of the bytes in a copy of `rows` that shares nothing.
+pub(crate) fn owned_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
+    bytes(array, rows, true)
+}
+
+fn bytes(array: &dyn Array, rows: Range<usize>, referred: bool) -> usize {
     let len = rows.len();
     if len == 0 {
         return 0;
     }
+    let of_child = |position: usize, rows| bytes(child(array, position), rows, referred);
+    let between = |offsets: Offsets<'_>| {
+        let width = if matches!(offsets, Offsets::Large(_)) { 8 } else { 4 };
+        (len * width, offsets.of_row(rows.start).start..offsets.of_row(rows.end - 1).end)
+    };
+    use DataType::*;
     let values = match array.data_type() {
-        DataType::Utf8 => with_offsets(array.as_string::<i32>().offsets(), rows),
-        DataType::LargeUtf8 => with_offsets(array.as_string::<i64>().offsets(), rows),
-        DataType::Binary => with_offsets(array.as_binary::<i32>().offsets(), rows),
-        DataType::LargeBinary => with_offsets(array.as_binary::<i64>().offsets(), rows),
-        DataType::Utf8View => with_views(array.as_string_view(), rows),
-        DataType::BinaryView => with_views(array.as_binary_view(), rows),
-        DataType::FixedSizeBinary(width) => len * *width as usize,
-        DataType::Null | DataType::Boolean => len.div_ceil(8),
-        DataType::Struct(_) => {
-            array.as_struct().columns().iter().map(|field| bytes_of(field, rows.clone())).sum()
+        Null | Boolean => len.div_ceil(8),
+        FixedSizeBinary(width) => len * *width as usize,
+        Utf8 | LargeUtf8 | Binary | LargeBinary => {
+            let (offsets, text) = between(text_parts(array).0);
+            offsets + text.len()
         }
-        DataType::Dictionary(..) => {
-            let dictionary = array.as_any_dictionary();
-            let values = dictionary.values();
-            let used =
-                share(bytes_of(values, 0..values.len()), len.min(values.len()), values.len());
-            bytes_of(dictionary.keys(), rows) + used
+        Utf8View | BinaryView => {
+            let (views, buffers) = views::parts(array);
+            let text =
+                if referred && !buffers.is_empty() { views::long_bytes(&views[rows]) } else { 0 };
+            // Views that refer to more than is stored share it.
+            let stored = buffers.iter().scan(0, |stored, buffer| {
+                (*stored < text).then(|| *stored += buffer.len()).map(|()| *stored)
+            });
+            16 * len + text.min(stored.last().unwrap_or(0))
         }
-        DataType::ListView(_) | DataType::LargeListView(_) => rows
-            .filter_map(|row| elements(array, row))
-            .map(|(child, rows)| 16 + bytes_of(child, rows))
-            .sum(),
-        DataType::Union(..) => {
+        Dictionary(..) => {
+            let (keys, values) =
+                (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
+            let all = if referred { bytes(values, 0..values.len(), true) } else { 0 };
+            return bytes(keys, rows, referred) + share(all, len.min(values.len()), values.len());
+        }
+        Struct(fields) => (0..fields.len()).map(|field| of_child(field, rows.clone())).sum(),
+        List(_) | LargeList(_) | FixedSizeList(..) | Map(..) => {
+            let (offsets, elements) = between(Offsets::of_list(array));
+            offsets + of_child(0, elements)
+        }
+        ListView(_) | LargeListView(_) => {
+            let offsets = Offsets::of_list(array);
+            rows.map(|row| 16 + of_child(0, offsets.of_row(row))).sum()
+        }
+        Union(fields, _) => {
             let union = array.as_union();
-            let value = |row| {
-                bytes_of(
-                    union.child(union.type_id(row)),
-                    union.value_offset(row)..union.value_offset(row) + 1,
-                )
+            let value = |row: usize| {
+                let at = union.value_offset(row);
+                let held =
+                    fields.iter().filter(|&(id, _)| !union.is_dense() || id == union.type_id(row));
+                5 + held.map(|(id, _)| bytes(union.child(id), at..at + 1, referred)).sum::<usize>()
             };
-            rows.map(|row| 5 + value(row)).sum()
+            rows.map(value).sum()
         }
-        DataType::RunEndEncoded(..) => downcast_run_array!(
-            array => {
-                let runs = array.get_physical_index(rows.start)..array.get_physical_index(rows.end - 1) + 1;
-                // Out of order, every row may be a run of its own.
-                len * 8 + share(bytes_of(array.values(), runs.clone()), len, runs.len())
-            },
-            _ => 0
-        ),
-        other => match (
-            other.primitive_width(),
-            elements(array, rows.start),
-            elements(array, rows.end - 1),
-        ) {
-            (Some(width), ..) => len * width,
-            (_, Some((child, first)), Some((_, last))) => {
-                len * 4 + bytes_of(child, first.start..last.end)
-            }
-            _ => share(array.get_buffer_memory_size(), len, array.len()),
-        },
+        RunEndEncoded(..) => {
+            let runs = run_of(array, rows.start)..run_of(array, rows.end - 1) + 1;
+            // Out of order, every row may be a run of its own.
+            len * 8 + share(of_child(0, runs.clone()), len, runs.len())
+        }
+        other => len * other.primitive_width().unwrap_or(0),
     };
     values + array.nulls().map_or(0, |_| len.div_ceil(8))
 }
 
-fn with_offsets<O: ArrowNativeType>(offsets: &[O], rows: Range<usize>) -> usize {
-    rows.len() * size_of::<O>() + offsets[rows.end].as_usize() - offsets[rows.start].as_usize()
-}
-
-fn with_views<T: ByteViewType>(array: &GenericByteViewArray<T>, rows: Range<usize>) -> usize {
-    let (views, stored) = (&array.views()[rows], buffer_bytes(array));
-    size_of_val(views) + if stored == 0 { 0 } else { long_bytes(views).min(stored) }
-}
-
 fn share(bytes: usize, part: usize, whole: usize) -> usize {
     (bytes as u128 * part as u128 / whole.max(1) as u128) as usize
+}
+
+/// Calls `visit` with every buffer that `data` keeps alive.
+#[cfg(operator)]
+pub(crate) fn for_each_buffer(
+    data: &arrow::array::ArrayData,
+    visit: &mut impl FnMut(&arrow::buffer::Buffer),
+) {
+    data.buffers().iter().chain(data.nulls().map(|nulls| nulls.buffer())).for_each(&mut *visit);
+    data.child_data().iter().for_each(|child| for_each_buffer(child, visit));
 }

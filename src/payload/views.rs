@@ -1,185 +1,217 @@
-//! String and binary views, with their bytes copied into one buffer in the new order.
+//! String and binary views. They travel as wide numbers, over one list of all their buffers.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, ByteView, GenericByteViewArray, MAX_INLINE_VIEW_LEN};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, StringViewArray,
+};
 use arrow::buffer::{Buffer, NullBuffer};
-use arrow::datatypes::ByteViewType;
+use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use datafusion::common::HashMap;
+use foldhash::{HashMap, HashMapExt};
 
-use super::{ColumnBuffer, Cut, Gather, Pick};
+use super::fixed::{BLOCK_BYTES, PREFETCH_VALUES, append};
+use super::{ColumnBuffer, Copying, Result, Selection, identity};
 use crate::kernels::simd;
 
-/// Values this long on average are always looked up before they are copied: next to the copy, the
-/// look-up is cheap.
+/// Text this long on average is always looked up before it is copied: next to the copy, the look-up
+/// is cheap.
 const ALWAYS_SHARED_BYTES: usize = 128;
 
-/// How many views ahead of the one being copied the bytes are prefetched.
-const PREFETCH_VIEWS: usize = 16;
-
-/// The view arrays that rows come from, with their buffers numbered as one list.
-pub(super) struct ViewSources<'a, T: ByteViewType> {
-    arrays: Vec<&'a GenericByteViewArray<T>>,
-    buffers: Vec<&'a [u8]>,
-    /// The number of each array's first buffer.
-    firsts: Vec<u32>,
+/// The views of an array of either type, and their buffers.
+pub(crate) fn parts(array: &dyn Array) -> (&[u128], &[Buffer]) {
+    match array.as_string_view_opt() {
+        Some(array) => (array.views(), array.data_buffers()),
+        None => (array.as_binary_view().views(), array.as_binary_view().data_buffers()),
+    }
 }
 
-impl<'a, T: ByteViewType> ViewSources<'a, T> {
-    pub fn new(sources: &[&'a dyn Array]) -> Self {
-        let arrays: Vec<&GenericByteViewArray<T>> =
-            sources.iter().map(|source| source.as_byte_view()).collect();
-        let (mut buffers, mut firsts) = (Vec::new(), Vec::new());
-        for array in &arrays {
-            firsts.push(buffers.len() as u32);
-            buffers.extend(array.data_buffers().iter().map(Buffer::as_slice));
-        }
-        Self { arrays, buffers, firsts }
-    }
+/// The buffers of all sources, each once.
+pub(crate) struct ViewBuffers {
+    all: Arc<[Buffer]>,
+    /// For each source's list of buffers, by its address, the position of each in `all`.
+    numbers: HashMap<usize, Arc<[u32]>>,
+    /// Whether many views point at the same bytes, as after a join or a dictionary-encoded page.
+    shared: bool,
+    kept: bool,
+}
 
-    pub fn interleave(
-        &self,
-        picks: &[Pick],
-        nulls: Option<NullBuffer>,
-    ) -> Result<ArrayRef, ArrowError> {
-        let view = |&(source, row): &Pick| {
-            renumbered(self.arrays[source].views()[row], self.firsts[source])
-        };
-        self.array(picks.iter().map(view).collect(), nulls)
-    }
-
-    /// One array for each of `cuts`, through `buffer`, in which views are just wide numbers.
-    pub fn gather(
-        &self,
-        gather: &Gather<'_>,
-        cuts: &[Cut<'_>],
-        buffer: &mut ColumnBuffer,
-    ) -> Result<Vec<ArrayRef>, ArrowError> {
-        let slices = || self.arrays.iter().zip(gather.slices);
-        let bytes: Vec<&[u8]> = slices()
-            .map(|(array, slice)| bytemuck::cast_slice(&array.views()[slice.rows.clone()]))
-            .collect();
-        let mut loaded: &mut [u128] = bytemuck::cast_slice_mut(buffer.load(&bytes));
-        for ((array, slice), &first) in slices().zip(&self.firsts) {
-            let (views, later) = loaded.split_at_mut(slice.rows.len());
-            if first > 0 && !array.data_buffers().is_empty() {
-                views.iter_mut().for_each(|view| *view = renumbered(*view, first));
+impl ViewBuffers {
+    pub(super) fn new(sources: &[&dyn Array]) -> Self {
+        let (mut all, mut positions, mut numbers) = (Vec::new(), HashMap::new(), HashMap::new());
+        let (mut last, mut referred): ((&[Buffer], Arc<[u32]>), usize) = Default::default();
+        for (views, buffers) in sources.iter().map(|&source| parts(source)) {
+            let probed = &views[..views.len().min(16)];
+            referred += long_bytes(probed).saturating_mul(views.len()) / probed.len().max(1);
+            if numbers.contains_key(&address(buffers)) {
+                continue;
             }
-            loaded = later;
+            if !buffers.iter().map(identity).eq(last.0.iter().map(identity)) {
+                let number = |buffer: &Buffer| {
+                    *positions.entry(identity(buffer)).or_insert_with(|| {
+                        all.push(buffer.clone());
+                        all.len() as u32 - 1
+                    })
+                };
+                last = (buffers, buffers.iter().map(number).collect());
+            }
+            numbers.insert(address(buffers), Arc::clone(&last.1));
         }
-        cuts.iter().map(|cut| self.array(buffer.take::<u128, 1>(cut), cut.nulls.clone())).collect()
+        let shared = referred > 2 * all.iter().map(Buffer::len).sum::<usize>();
+        Self { all: all.into(), numbers, shared, kept: false }
     }
 
-    /// An array of `views`, which were renumbered from those of the sources, with its own bytes.
-    fn array(
+    pub(super) fn may_copy(&self) -> bool {
+        !self.kept && !self.all.is_empty()
+    }
+
+    #[cfg(operator)]
+    pub(super) fn keep_shared(&mut self, keep: &mut dyn FnMut(&[Buffer]) -> bool) {
+        self.kept = self.shared && keep(&self.all);
+    }
+
+    pub(super) fn gather(
         &self,
-        mut views: Vec<u128>,
-        nulls: Option<NullBuffer>,
-    ) -> Result<ArrayRef, ArrowError> {
-        let referenced = if self.buffers.is_empty() { 0 } else { long_bytes(&views) };
-        let buffers = if referenced == 0 {
-            Vec::new()
-        } else {
-            vec![self.copy_bytes(&mut views, referenced)?]
+        sources: &[&dyn Array],
+        selection: Selection<'_>,
+        nulls: Vec<Option<NullBuffer>>,
+        copying: Copying,
+        buffer: &mut ColumnBuffer,
+    ) -> Result<Vec<ArrayRef>> {
+        let parts: Vec<_> = sources.iter().map(|&source| parts(source)).collect();
+        let bytes: Vec<&[u8]> =
+            parts.iter().map(|(views, _)| bytemuck::cast_slice(views)).collect();
+        let loaded: &mut [u128] =
+            bytemuck::cast_slice_mut(buffer.load(&bytes, 16, selection.spans));
+        let mut rest = &mut *loaded;
+        for span in selection.spans {
+            let (views, later) = rest.split_at_mut(span.len);
+            let buffers = parts[span.source].1;
+            if !buffers.is_empty() && address(buffers) != address(&self.all) {
+                renumber(views, &self.numbers[&address(buffers)]);
+            }
+            rest = later;
+        }
+        let array = |(cut, nulls): (&Range<usize>, Option<NullBuffer>)| {
+            let mut views = match selection.order {
+                Some(order) => order[cut.clone()].iter().map(|&at| loaded[at as usize]).collect(),
+                None => loaded[cut.clone()].to_vec(),
+            };
+            let buffers = self.buffers_for(&mut views, copying)?;
+            // SAFETY: each view comes from a valid array of this type. It is either inline and
+            // unchanged, or keeps its length and prefix and points at the same bytes in `buffers`.
+            Ok(unsafe {
+                match sources[0].data_type() {
+                    DataType::Utf8View => {
+                        Arc::new(StringViewArray::new_unchecked(views.into(), buffers, nulls)) as _
+                    }
+                    _ => {
+                        Arc::new(BinaryViewArray::new_unchecked(views.into(), buffers, nulls)) as _
+                    }
+                }
+            })
         };
-        // SAFETY: each view comes from a valid array of this type. It is either inline and unchanged,
-        // or keeps its length and prefix and points at a copy of the same bytes in `buffers[0]`.
-        Ok(Arc::new(unsafe {
-            GenericByteViewArray::<T>::new_unchecked(views.into(), buffers, nulls)
-        }))
+        selection.cuts.iter().zip(nulls).map(array).collect()
     }
 
-    /// Copies what `views` refer to, `referenced` bytes in all, and points them at the copy.
-    fn copy_bytes(&self, views: &mut [u128], referenced: usize) -> Result<Buffer, ArrowError> {
-        let mut copied = self.may_share(referenced / views.len()).then(HashMap::new);
-        let mut bytes = Vec::with_capacity(if copied.is_some() { 0 } else { referenced });
+    /// The buffers for an array of `views`, which are changed to suit them.
+    fn buffers_for(&self, views: &mut [u128], copying: Copying) -> Result<Arc<[Buffer]>> {
+        let Some(text_below) = copying.text_below.filter(|_| !self.all.is_empty()) else {
+            return Ok(Arc::clone(&self.all));
+        };
+        let referred = if text_below > 0 && !self.kept { long_bytes(views) } else { usize::MAX };
+        match referred {
+            0 => Ok(Arc::default()),
+            _ if referred < text_below.saturating_mul(views.len()) => {
+                Ok(Arc::new([self.copy_text(views, referred)?]))
+            }
+            _ => Ok(self.used_buffers(views)),
+        }
+    }
+
+    /// Writers and memory pools take an array for all its buffers, so those that `views` do not use
+    /// are left out. If they use most, one shared list saves counting a reference to each.
+    fn used_buffers(&self, views: &mut [u128]) -> Arc<[Buffer]> {
+        // The last mark is for inline views.
+        let (mut numbers, inline) = (vec![0_u32; self.all.len() + 1], self.all.len());
+        for &view in &*views {
+            numbers[std::hint::select_unpredictable(is_long(view), number(view), inline)] = 1;
+        }
+        if 4 * numbers[..inline].iter().sum::<u32>() as usize >= 3 * inline {
+            return Arc::clone(&self.all);
+        }
+        let mut used = Vec::new();
+        for (number, buffer) in numbers.iter_mut().zip(&*self.all).filter(|(mark, _)| **mark == 1) {
+            *number = used.len() as u32;
+            used.push(buffer.clone());
+        }
+        renumber(views, &numbers);
+        used.into()
+    }
+
+    /// Copies what `views` refer to, `referred` bytes in all, and points them at the copy.
+    fn copy_text(&self, views: &mut [u128], referred: usize) -> Result<Buffer> {
+        let may_share = self.shared || referred / views.len() >= ALWAYS_SHARED_BYTES;
+        let mut copied = may_share.then(HashMap::new);
+        let mut bytes = Vec::with_capacity(if self.shared { 0 } else { referred + BLOCK_BYTES });
         // Without a branch for each view: long and short ones come in no order.
         let (mut long, mut count) = (vec![0_u32; views.len()], 0);
         for (position, &view) in (0..).zip(&*views) {
             long[count] = position;
-            count += usize::from(view as u32 > MAX_INLINE_VIEW_LEN);
+            count += usize::from(is_long(view));
         }
-        let value = |view: ByteView| {
-            &self.buffers[view.buffer_index as usize][view.offset as usize..]
-                [..view.length as usize]
-        };
+        let onward = |view: ByteView| &self.all[view.buffer_index as usize][view.offset as usize..];
         for (step, &position) in long[..count].iter().enumerate() {
-            if let Some(&ahead) = long[..count].get(step + PREFETCH_VIEWS) {
-                simd::prefetch_ends(value(views[ahead as usize].into()));
+            if let Some(&ahead) = long[..count].get(step + PREFETCH_VALUES) {
+                let start = onward(views[ahead as usize].into()).as_ptr();
+                simd::prefetch_line(start);
+                simd::prefetch_line(start.wrapping_add(BLOCK_BYTES - 1));
             }
             let (view, end) = (ByteView::from(views[position as usize]), bytes.len());
-            let value = value(view);
+            let (text, len) = (onward(view), view.length as usize);
             let offset = copied
                 .as_mut()
-                .map_or(end, |copied| *copied.entry((value.as_ptr(), value.len())).or_insert(end));
+                .map_or(end, |copied| *copied.entry((text.as_ptr(), len)).or_insert(end));
             if offset == end {
-                if end + value.len() > i32::MAX as usize && end > 0 {
-                    return Err(ArrowError::OffsetOverflowError(end + value.len()));
+                if end + len > i32::MAX as usize && end > 0 {
+                    return Err(ArrowError::OffsetOverflowError(end + len));
                 }
-                bytes.extend_from_slice(value);
+                append(&mut bytes, text, len);
             }
             views[position as usize] =
                 view.with_buffer_index(0).with_offset(offset as u32).as_u128();
         }
-        bytes.shrink_to_fit();
+        bytes.shrink_to(bytes.len() + BLOCK_BYTES);
         Ok(Buffer::from_vec(bytes))
-    }
-
-    /// Whether many views may point at the same bytes, as after a dictionary-encoded Parquet page.
-    /// Copying those once per row could multiply the data.
-    fn may_share(&self, referenced_per_row: usize) -> bool {
-        let rows: usize = self.arrays.iter().map(|array| array.len()).sum();
-        let stored: usize = self.buffers.iter().map(|buffer| buffer.len()).sum();
-        referenced_per_row >= ALWAYS_SHARED_BYTES || referenced_per_row * rows > 2 * stored
     }
 }
 
-/// `view`, with `first` added to the number of its buffer if it has one.
+fn address(buffers: &[Buffer]) -> usize {
+    buffers.as_ptr() as usize
+}
+
 #[inline(always)]
-fn renumbered(view: u128, first: u32) -> u128 {
-    view + (u128::from(std::hint::select_unpredictable(
-        view as u32 > MAX_INLINE_VIEW_LEN,
-        first,
-        0,
-    )) << 64)
+fn is_long(view: u128) -> bool {
+    view as u32 > MAX_INLINE_VIEW_LEN
+}
+
+/// The number of a long view's buffer.
+#[inline(always)]
+fn number(view: u128) -> usize {
+    (view >> 64) as u32 as usize
+}
+
+/// Gives each long view's buffer its new number.
+fn renumber(views: &mut [u128], numbers: &[u32]) {
+    for view in views {
+        let old = number(*view);
+        let change = old as u32 ^ numbers[old.min(numbers.len() - 1)];
+        *view ^= u128::from(std::hint::select_unpredictable(is_long(*view), change, 0)) << 64;
+    }
 }
 
 /// The bytes that `views` refer to outside themselves, counting shared ones each time.
 pub(super) fn long_bytes(views: &[u128]) -> usize {
-    views
-        .iter()
-        .map(|&view| view as u32)
-        .map(|len| if len > MAX_INLINE_VIEW_LEN { len as usize } else { 0 })
-        .sum()
-}
-
-pub(super) fn buffer_bytes<T: ByteViewType>(array: &GenericByteViewArray<T>) -> usize {
-    array.data_buffers().iter().map(Buffer::len).sum()
-}
-
-#[cfg(test)]
-mod tests {
-    use arrow::array::{StringViewArray, UInt32Array};
-    use arrow::compute::{concat, take};
-
-    use super::*;
-    use crate::keys::Slice;
-
-    #[test]
-    fn matches_arrows_take() {
-        let texts = |seed: usize| -> Vec<ArrayRef> {
-            let text = |row: usize| (!row.is_multiple_of(7)).then(|| "é".repeat((row + seed) % 15));
-            vec![Arc::new((0..200).map(text).collect::<StringViewArray>())]
-        };
-        let (first, second) = (texts(1), texts(2));
-        let slices =
-            [Slice { columns: &first, rows: 3..200 }, Slice { columns: &second, rows: 0..103 }];
-        let order: Vec<u32> = (0..300).map(|row| row * 7 % 300).collect();
-        let found =
-            Gather::new(&slices, Some(&order)).columns(&mut ColumnBuffer::default()).unwrap();
-        found[0].to_data().validate_full().unwrap();
-        let both = concat(&[&first[0].slice(3, 197), &second[0].slice(0, 103)]).unwrap();
-        assert_eq!(&found[0], &take(&both, &UInt32Array::from(order), None).unwrap());
-    }
+    views.iter().map(|&view| if is_long(view) { view as u32 as usize } else { 0 }).sum()
 }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use datafusion::common::{Result, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, ReplaceChildrenOptions};
 use datafusion_proto::physical_plan::{
@@ -27,7 +28,8 @@ const VERSION: u8 = 1;
 /// Encodes and decodes [`FractalSortExec`], and refuses every other node.
 ///
 /// To use it beside your own codec, put both in a `ComposedPhysicalExtensionCodec`, in the same order
-/// on each side.
+/// on each side. DataFusion offers each function to the first codec only, so if yours encodes
+/// functions, make this one [`with_expression_codec`](Self::with_expression_codec).
 #[derive(Clone, Debug)]
 pub struct FractalSortCodec {
     expressions: Arc<dyn PhysicalExtensionCodec>,
@@ -39,7 +41,8 @@ impl FractalSortCodec {
         Self::with_expression_codec(Arc::new(DefaultPhysicalExtensionCodec {}))
     }
 
-    /// A codec that hands the functions and custom expressions in a sort's keys to `codec`.
+    /// A codec that hands `codec` the functions that it is offered, and the custom expressions in a
+    /// sort's keys.
     pub fn with_expression_codec(codec: Arc<dyn PhysicalExtensionCodec>) -> Self {
         Self { expressions: codec }
     }
@@ -94,6 +97,40 @@ impl PhysicalExtensionCodec for FractalSortCodec {
             ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute),
         )
     }
+
+    fn try_encode_udf(&self, function: &ScalarUDF, buf: &mut Vec<u8>) -> Result<()> {
+        or_by_name(buf, |buf| self.expressions.try_encode_udf(function, buf))
+    }
+
+    fn try_decode_udf(&self, name: &str, buf: &[u8]) -> Result<Arc<ScalarUDF>> {
+        self.expressions.try_decode_udf(name, buf)
+    }
+
+    fn try_encode_udaf(&self, function: &AggregateUDF, buf: &mut Vec<u8>) -> Result<()> {
+        or_by_name(buf, |buf| self.expressions.try_encode_udaf(function, buf))
+    }
+
+    fn try_decode_udaf(&self, name: &str, buf: &[u8]) -> Result<Arc<AggregateUDF>> {
+        self.expressions.try_decode_udaf(name, buf)
+    }
+
+    fn try_encode_udwf(&self, function: &WindowUDF, buf: &mut Vec<u8>) -> Result<()> {
+        or_by_name(buf, |buf| self.expressions.try_encode_udwf(function, buf))
+    }
+
+    fn try_decode_udwf(&self, name: &str, buf: &[u8]) -> Result<Arc<WindowUDF>> {
+        self.expressions.try_decode_udwf(name, buf)
+    }
+}
+
+/// A function without bytes travels by name. To refuse one would fail any plan that has this for its
+/// only codec, and a codec is not told whether another comes after it.
+fn or_by_name(buf: &mut Vec<u8>, encode: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<()> {
+    let before = buf.len();
+    if encode(buf).is_err() {
+        buf.truncate(before);
+    }
+    Ok(())
 }
 
 fn body_of(buf: &[u8]) -> Result<&[u8]> {

@@ -10,9 +10,8 @@ use datafusion_distributed::{
     DistributedExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
 
-use super::rule::replace_sorts;
-use super::session::Sealed;
-use super::{FractalSortExt, FractalSortOptions};
+use super::FractalSortOptions;
+use super::rule::{Place, replace};
 
 /// Marks a configuration that [`install`] has seen.
 struct Installed;
@@ -25,28 +24,22 @@ pub(super) fn install(config: &mut SessionConfig, options: FractalSortOptions) {
     config.set_extension(std::sync::Arc::new(Installed));
     config.set_distributed_option_extension(options);
     config.set_distributed_worker_plan_rewrite_handler(|event: WorkerPlanRewriteEvent<'_>| {
-        replace_sorts(event.plan, event.session_config.options())
+        replace(event.plan, event.session_config.options(), Place::Worker)
             .map(WorkerPlanRewriteEventResponse::new)
     });
 }
 
-impl Sealed for WorkerQueryContext {}
-
-/// For a worker's session builder: `|ctx| async { Ok(ctx.with_fractal_sort().builder.build()) }`.
-/// The worker then follows the `fractal_sort.*` settings of the coordinator's session.
-impl FractalSortExt for WorkerQueryContext {
-    fn with_fractal_sort(mut self) -> Self {
-        // `datafusion-distributed` reads back only keys without a prefix, and ours have one.
-        let mut options = FractalSortOptions::default();
-        for key in options.entries().into_iter().map(|entry| entry.key) {
-            let sent = self.headers.iter().find(|(name, _)| name.as_str().ends_with(&key));
-            if let Some(Err(error)) =
-                sent.map(|(_, value)| options.set(&key, &String::from_utf8_lossy(value.as_bytes())))
-            {
-                log::warn!("FractalSortRule keeps its default on this worker: {error}");
-            }
+/// The coordinator's settings. `datafusion-distributed` reads back only keys without a prefix, and
+/// ours have one.
+pub(super) fn sent_options(query: &WorkerQueryContext) -> FractalSortOptions {
+    let mut options = FractalSortOptions::default();
+    for key in options.entries().into_iter().map(|entry| entry.key) {
+        let sent = query.headers.iter().find(|(name, _)| name.as_str().ends_with(&key));
+        if let Some(Err(error)) =
+            sent.map(|(_, value)| options.set(&key, &String::from_utf8_lossy(value.as_bytes())))
+        {
+            log::warn!("FractalSortRule keeps its default on this worker: {error}");
         }
-        self.builder.config().get_or_insert_default().options_mut().extensions.insert(options);
-        Self { builder: self.builder.with_fractal_sort(), ..self }
     }
+    options
 }

@@ -3,46 +3,45 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics, internal_err, plan_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{LexOrdering, PhysicalExpr};
-use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::execution_plan::CardinalityEffect;
-use datafusion::physical_plan::metrics::{
-    BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput,
-};
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     ChildStats, ChildrenPropertiesMode, DisplayAs, DisplayFormatType, ExecutionPlan,
     ExecutionPlanProperties, InputDistributionRequirements, PlanProperties, ReplaceChildrenOptions,
     StatisticsArgs, apply_expression_roots,
 };
-use futures::{StreamExt, TryStreamExt};
 
-use super::dynamic_filter;
+use super::dynamic_filter::Filter;
+use super::keys::{SortKeys, counting, output, record_batch};
 use super::stock::StockSort;
-use crate::execution::{Budget, Input, Project, Sort, SortMetrics};
-use crate::sorter::Shape;
+use crate::execution::{Input, Ledger, Limit, Project, Sort, SortMetrics};
+use crate::payload::Batch;
 use crate::spill::{SharedFiles, Spill};
 
-/// Sorts by folding each batch into a fractal histogram and reconstructing the rows from its bins.
+/// Sorts by folding its batches into a fractal histogram and reconstructing the rows from its bins.
 ///
 /// It gives the rows, schema and key order of the stock nodes that it replaces, and it is stable:
 /// equal keys keep their arrival order, those of the lower partition first. It has two forms:
 ///
 /// - **one-for-one**, in place of a `SortExec`: each row stays in its partition;
 /// - **fused**, in place of a `SortPreservingMergeExec` over a `SortExec`, with any projection between
-///   them: the partitions' histograms are merged, and the one output is reconstructed in parallel.
+///   them: all partitions are folded into one histogram, and the one output is reconstructed in parallel.
 ///
 /// Its memory is reserved from the session's pool. When that runs out, it spills through the disk
 /// manager. [`FractalSortRule`](crate::FractalSortRule) is the usual way to get one.
 #[derive(Clone)]
 pub struct FractalSortExec {
     stock: StockSort,
-    shape: Arc<Shape>,
+    keys: SortKeys,
+    /// How many of the first keys the input is in order of already.
+    ordered_keys: usize,
+    filter: Option<Arc<Filter>>,
+    ledger: Arc<Ledger>,
     files: Arc<SharedFiles>,
     metrics: ExecutionPlanMetricsSet,
     /// Whether `datafusion-proto` is to write the stock sort in this node's place.
@@ -52,7 +51,7 @@ pub struct FractalSortExec {
 impl FractalSortExec {
     /// The one-for-one replacement for `sort`, with its input, keys, partitioning and limit.
     ///
-    /// Fails if the first key is not a number underneath, or if a later one cannot be compared.
+    /// Fails if a key has a type that cannot be compared.
     pub fn try_new(sort: SortExec) -> Result<Self> {
         Self::replacing(&(Arc::new(sort) as Arc<dyn ExecutionPlan>))
     }
@@ -66,10 +65,14 @@ impl FractalSortExec {
     }
 
     pub(super) fn for_stock(stock: StockSort, ships_as_stock: bool) -> Result<Self, String> {
-        let shape = Arc::new(Shape::try_new(&stock.sort().input().schema(), stock.sort().expr())?);
+        let keys = SortKeys::try_new(&stock.sort().input().schema(), stock.sort().expr())?;
+        let outputs = stock.top().output_partitioning().partition_count();
         Ok(Self {
+            ordered_keys: stock.ordered_keys(),
+            filter: Filter::of(stock.sort(), &keys.shape, outputs),
+            ledger: Arc::default(),
             stock,
-            shape,
+            keys,
             files: Arc::default(),
             metrics: ExecutionPlanMetricsSet::new(),
             ships_as_stock,
@@ -95,22 +98,32 @@ impl FractalSortExec {
         &self.stock
     }
 
-    /// Drops the computed keys, restores the input's schema, and applies the fused projection.
-    fn projector(&self) -> Result<Project> {
+    /// Restores the input's schema, and applies the fused projection.
+    fn projector(&self, baseline: BaselineMetrics) -> Result<Project> {
         let (input, output) = (self.input().schema(), self.schema());
         let projection = self
             .stock
             .projection()
             .map(|projection| projection.projection_expr().make_projector(&input))
             .transpose()?;
-        Ok(Arc::new(move |sorted: RecordBatch| {
-            let options = RecordBatchOptions::new().with_row_count(Some(sorted.num_rows()));
-            let columns = sorted.columns()[..input.fields().len()].to_vec();
-            let batch = RecordBatch::try_new_with_options(Arc::clone(&input), columns, &options)?;
+        Ok(counting(baseline, move |sorted| {
+            let batch = record_batch(&input, sorted)?;
             let Some(projection) = &projection else { return Ok(batch) };
-            let (_, columns, _) = projection.project_batch(&batch)?.into_parts();
-            Ok(RecordBatch::try_new_with_options(Arc::clone(&output), columns, &options)?)
+            let (_, columns, rows) = projection.project_batch(&batch)?.into_parts();
+            record_batch(&output, Batch { columns, rows })
         }))
+    }
+
+    /// The results of a scalar subquery are not handed to a codec, so it could not decode its keys.
+    #[cfg(codec)]
+    fn has_subquery(&self) -> Result<bool> {
+        use datafusion::common::tree_node::TreeNode;
+        use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
+        let visited = self.apply_expressions(&mut |expr| {
+            let found = expr.exists(|expr| Ok(expr.is::<ScalarSubqueryExpr>()))?;
+            Ok(if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        })?;
+        Ok(visited == TreeNodeRecursion::Stop)
     }
 }
 
@@ -147,6 +160,9 @@ impl DisplayAs for FractalSortExec {
             )?,
         }
         self.fetch().map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
+        if self.ordered_keys > 0 {
+            write!(f, ", ordered_keys={}", self.ordered_keys)?;
+        }
         projection.map_or(Ok(()), |projection| write!(f, ", projection=[{projection}]"))
     }
 }
@@ -214,7 +230,7 @@ impl ExecutionPlan for FractalSortExec {
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
-        dynamic_filter::reset(self.stock.sort())?;
+        self.filter.iter().try_for_each(|filter| filter.reset())?;
         Ok(Arc::new(Self { metrics: ExecutionPlanMetricsSet::new(), ..Self::clone(&self) }))
     }
 
@@ -233,38 +249,36 @@ impl ExecutionPlan for FractalSortExec {
         // A sort that does not preserve partitioning has one output, and reads every input.
         let partitions = if outputs == 1 { 0..siblings } else { partition..partition + 1 };
 
-        let baseline = BaselineMetrics::new(&self.metrics, partition);
+        let (baseline, config) =
+            (BaselineMetrics::new(&self.metrics, partition), context.session_config());
         let sort = Sort {
-            shape: Arc::clone(&self.shape),
-            project: self.projector()?,
-            fetch: self.fetch(),
-            on_cutoff: dynamic_filter::narrower(self.stock.sort(), &self.shape)?,
-            batch_rows: context.session_config().batch_size().max(1),
-            threads: (context.session_config().target_partitions() / outputs).max(1),
-            spill: Spill::try_new(&self.shape, &self.files, &context)?.map(Arc::new),
-            depth: 0,
+            shape: Arc::clone(&self.keys.shape),
             metrics: SortMetrics::new(&self.metrics, &baseline, partition),
+            project: self.projector(baseline)?,
+            batch_rows: config.batch_size().max(1),
+            threads: (config.target_partitions() / outputs).max(1),
+            spill: Spill::new(&self.keys.shape, &self.files, &context).map(Arc::new),
+            idle: Default::default(),
         };
-        let budgets = Budget::register(
-            context.memory_pool(),
-            partitions.clone(),
-            siblings,
-            sort.spill.is_some(),
-            &sort.metrics.peak_memory,
-        );
-        let input = |(partition, budget)| {
-            // The merge that this node may replace was what made its subtree yield.
-            let batches = make_cooperative(self.input().execute(partition, Arc::clone(&context))?);
-            let shape = Arc::clone(&self.shape);
+        let names = partitions.clone().map(|partition| format!("FractalSortExec[{partition}]"));
+        let (pool, peak) = (context.memory_pool(), &sort.metrics.peak_memory);
+        let claims = self.ledger.open(pool, names, siblings, sort.spill.is_some(), peak);
+        let input = |(partition, claim)| {
             Ok(Input {
                 partition,
-                batches: batches.map(move |batch| shape.prepare(&batch?)).boxed(),
-                budget,
+                batches: self.keys.read(self.input(), partition, &context)?,
+                claim,
             })
         };
-        let inputs = partitions.zip(budgets).map(input).collect::<Result<_>>()?;
-        let sorted = sort.run(inputs).map_ok(move |batch| batch.record_output(&baseline));
-        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), sorted))))
+        let mut inputs = partitions.clone().zip(claims).map(input).collect::<Result<Vec<_>>>()?;
+        let sorted = if self.ordered_keys > 0 && inputs.len() == 1 {
+            sort.run_by_groups(inputs.remove(0), self.ordered_keys)
+        } else {
+            let limit =
+                |rows| Limit::new(rows, partitions, self.filter.as_ref().map(Filter::listener));
+            sort.run(inputs, self.fetch().map(limit))
+        };
+        Ok(output(self.schema(), sorted))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
@@ -298,11 +312,15 @@ impl ExecutionPlan for FractalSortExec {
         }
     }
 
-    #[cfg(feature = "distributed")]
+    #[cfg(codec)]
     fn try_to_proto(
         &self,
         context: &datafusion::physical_plan::proto::ExecutionPlanEncodeCtx<'_>,
     ) -> Result<Option<datafusion_proto::protobuf::PhysicalPlanNode>> {
-        if self.ships_as_stock { self.stock.top().try_to_proto(context) } else { Ok(None) }
+        if self.ships_as_stock || self.has_subquery()? {
+            self.stock.top().try_to_proto(context)
+        } else {
+            Ok(None)
+        }
     }
 }

@@ -1,18 +1,22 @@
 //! The sort as DataFusion sees it: a plan node, the rule that puts it in place, and their settings.
 
-#[cfg(feature = "proto")]
+#[cfg(codec)]
 mod codec;
 #[cfg(feature = "distributed")]
 mod distributed;
 mod dynamic_filter;
 mod exec;
+mod keys;
+mod merge;
 mod options;
+mod prepared;
+mod rebuild;
 mod restore;
 mod rule;
 mod session;
 mod stock;
 
-#[cfg(feature = "proto")]
+#[cfg(codec)]
 pub use codec::FractalSortCodec;
 pub use exec::FractalSortExec;
 pub use options::FractalSortOptions;

@@ -24,11 +24,13 @@ pub struct FractalSortOptions {
     pub enabled: bool,
     /// A sort with a smaller limit is left to DataFusion's TopK, which is faster there. 1,000 by default.
     pub min_limit: usize,
+    /// Whether it also replaces a merge that has no sort right below it. On by default.
+    pub merge: bool,
 }
 
 impl Default for FractalSortOptions {
     fn default() -> Self {
-        Self { enabled: true, min_limit: 1000 }
+        Self { enabled: true, min_limit: 1000, merge: true }
     }
 }
 
@@ -54,17 +56,16 @@ impl ExtensionOptions for FractalSortOptions {
         let name = key.strip_prefix("fractal_sort.").unwrap_or(key);
         let expected =
             |what| config_datafusion_err!("fractal_sort.{name} must be {what}, not '{value}'");
+        let flag = || value.to_lowercase().parse().map_err(|_| expected("true or false"));
         match name {
-            "enabled" => {
-                self.enabled =
-                    value.to_lowercase().parse().map_err(|_| expected("true or false"))?
-            }
+            "enabled" => self.enabled = flag()?,
+            "merge" => self.merge = flag()?,
             "min_limit" => {
                 self.min_limit = value.parse().map_err(|_| expected("a number of rows"))?
             }
             _ => {
                 return config_err!(
-                    "there is no setting fractal_sort.{name}; there are `enabled` and `min_limit`"
+                    "there is no setting fractal_sort.{name}; there are `enabled`, `merge` and `min_limit`"
                 );
             }
         }
@@ -79,6 +80,11 @@ impl ExtensionOptions for FractalSortOptions {
         };
         vec![
             entry("enabled", self.enabled.to_string(), "Whether FractalSortExec replaces SortExec"),
+            entry(
+                "merge",
+                self.merge.to_string(),
+                "Whether FractalMergeExec replaces SortPreservingMergeExec",
+            ),
             entry(
                 "min_limit",
                 self.min_limit.to_string(),

@@ -1,4 +1,4 @@
-//! Which sorts are replaced, and in which form.
+//! Which sorts and merges are replaced, and in which form.
 
 use std::sync::Arc;
 
@@ -7,34 +7,53 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::{
+    ExecutionPlan, ExecutionPlanProperties, StatisticsArgs, StatisticsContext,
+};
 
+use super::dynamic_filter::prunes_less_than_stock;
+use super::merge::FractalMergeExec;
+use super::restore::keep_order_visible;
 use super::stock::StockSort;
 use super::{FractalSortExec, FractalSortOptions};
 
-/// Replaces each `SortExec` whose first key is a number underneath with a [`FractalSortExec`].
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// TopK spends about as long on each row that it keeps as a scan does on this many.
+const SCANNED_PER_KEPT_ROW: usize = 200;
+
+/// Replaces each `SortExec` with a [`FractalSortExec`], and each `SortPreservingMergeExec` that
+/// remains with a merge that runs on all cores.
 ///
 /// It must run after DataFusion's own rules, which is where
 /// [`with_fractal_sort`](crate::FractalSortExt::with_fractal_sort) puts it. It is safe to run twice.
-/// For each sort that it leaves alone, it logs the reason at debug level.
+/// For each node that it leaves alone, it logs the reason at debug level.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct FractalSortRule {}
+pub struct FractalSortRule {
+    /// Whether another rule puts the stock nodes back if a plan is optimized again.
+    pub(super) is_undone: bool,
+}
 
 impl FractalSortRule {
     /// The rule. Its settings are the session's [`FractalSortOptions`], or their defaults.
     pub fn new() -> Self {
-        Self {}
+        Self::default()
     }
 }
 
 impl PhysicalOptimizerRule for FractalSortRule {
-    fn optimize(
-        &self,
-        plan: Arc<dyn ExecutionPlan>,
-        config: &ConfigOptions,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        replace_sorts(plan, config)
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let place = if config.extensions.iter().any(|(prefix, _)| prefix == "distributed") {
+            Place::Coordinator
+        } else {
+            Place::Alone
+        };
+        let plan = replace(plan, config, place)?;
+        if self.is_undone { Ok(plan) } else { keep_order_visible(plan) }
     }
 
     fn name(&self) -> &str {
@@ -46,84 +65,176 @@ impl PhysicalOptimizerRule for FractalSortRule {
     }
 }
 
-pub(super) fn replace_sorts(
-    plan: Arc<dyn ExecutionPlan>,
-    config: &ConfigOptions,
-) -> Result<Arc<dyn ExecutionPlan>> {
+/// Where a plan is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    Alone,
+    /// It is yet to be cut into stages, under its merges.
+    Coordinator,
+    /// It is one stage, and must keep its shape.
+    #[cfg(feature = "distributed")]
+    Worker,
+}
+
+pub(super) fn replace(plan: Plan, config: &ConfigOptions, place: Place) -> Result<Plan> {
     let options = config.extensions.get::<FractalSortOptions>().cloned().unwrap_or_default();
-    // `datafusion-distributed` cuts stages at the merge, so there it must stay.
-    let distributed = config.extensions.iter().any(|(prefix, _)| prefix == "distributed");
-    let replace = |plan: Arc<dyn ExecutionPlan>| {
-        let Some(stock) = StockSort::of(&plan) else { return Ok(Transformed::no(plan)) };
-        let (keys, fused) = (stock.sort().expr().clone(), stock.merge().is_some());
-        let checked = check_sort(&stock, &options, distributed)
-            .and_then(|()| check_fusion(&stock, distributed));
-        match checked.and_then(|()| FractalSortExec::for_stock(stock, distributed)) {
-            Ok(exec) => Ok(Transformed::yes(Arc::new(exec) as _)),
-            Err(reason) => {
-                // Where the merge stays, the sort below it is considered next, on its own.
-                log::debug!(
-                    "FractalSortRule left the {} on [{keys}] alone: {reason}",
-                    if fused { "merge" } else { "sort" }
-                );
-                Ok(Transformed::no(plan))
-            }
-        }
+    let rule = Rule { options, place, is_priced: is_priced(config) };
+    // Whether the nodes so far are certain to run on the coordinator.
+    let mut at_head = true;
+    let replace = |plan: Plan| {
+        let replaced = rule.sort(&plan).or_else(|| rule.merge(&plan, at_head));
+        at_head &= plan.children().len() == 1
+            && !(plan.is::<SortPreservingMergeExec>() || plan.is::<FractalMergeExec>())
+            && !(plan.is::<CoalescePartitionsExec>() || plan.is::<RepartitionExec>());
+        Ok(replaced.map_or(Transformed::no(plan), Transformed::yes))
     };
     plan.transform_down(replace).data()
 }
 
-fn check_sort(
-    stock: &StockSort,
-    options: &FractalSortOptions,
-    distributed: bool,
-) -> Result<(), String> {
-    let (sort, input) = (stock.sort(), stock.sort().input());
-    if !options.enabled {
-        return Err("fractal_sort.enabled is false".into());
-    }
-    if distributed && !cfg!(feature = "distributed") {
-        return Err(
-            "the session is distributed, and this crate's `distributed` feature is off".into()
+/// Whether a distributed planner will estimate each node's cost, which it does by its type.
+fn is_priced(config: &ConfigOptions) -> bool {
+    let distributed = config.extensions.iter().filter(|(prefix, _)| *prefix == "distributed");
+    let mut entries = distributed.flat_map(|(_, options)| options.entries());
+    entries.any(|entry| {
+        entry.key.ends_with("dynamic_task_count") && entry.value.as_deref() == Some("true")
+    })
+}
+
+struct Rule {
+    options: FractalSortOptions,
+    place: Place,
+    is_priced: bool,
+}
+
+impl Rule {
+    /// Where a merge stays, the sort below it is considered next, on its own.
+    fn sort(&self, plan: &Plan) -> Option<Plan> {
+        let stock = StockSort::of(plan)?;
+        let (keys, what) = (
+            stock.sort().expr().clone(),
+            if stock.merge().is_some() { "sort and merge" } else { "sort" },
         );
+        let checked = self.check_sort(&stock).and_then(|()| self.check_fusion(&stock));
+        let exec =
+            checked.and_then(|()| FractalSortExec::for_stock(stock, self.place != Place::Alone));
+        exec.inspect_err(|reason| {
+            log::debug!("FractalSortRule left the {what} on [{keys}] alone: {reason}")
+        })
+        .map(|exec| Arc::new(exec) as _)
+        .ok()
     }
-    if input.boundedness().is_unbounded() {
-        return Err("its input is unbounded".into());
+
+    fn merge(&self, plan: &Plan, at_head: bool) -> Option<Plan> {
+        let merge = plan.downcast_ref::<SortPreservingMergeExec>()?;
+        let checked = self.check_merge(plan, merge, at_head);
+        let exec = checked.and_then(|()| {
+            FractalMergeExec::try_new(Arc::clone(plan), self.place == Place::Coordinator)
+        });
+        exec.inspect_err(|reason| {
+            log::debug!("FractalSortRule left the merge on [{}] alone: {reason}", merge.expr())
+        })
+        .map(|exec| Arc::new(exec) as _)
+        .ok()
     }
-    let ordered = input.equivalence_properties().extract_common_sort_prefix(sort.expr().clone());
-    let (prefix, satisfied) = ordered.map_err(|error| error.to_string())?;
-    match sort.fetch() {
-        _ if satisfied => Err("its input is declared to be in order".into()),
-        Some(fetch) if fetch < options.min_limit => {
-            Err(format!("its limit of {fetch} is below fractal_sort.min_limit"))
+
+    fn check_any(&self, plan: &dyn ExecutionPlan) -> Result<(), String> {
+        match plan.fetch() {
+            _ if !self.options.enabled => Err("fractal_sort.enabled is false".into()),
+            _ if self.place != Place::Alone && !cfg!(feature = "distributed") => {
+                Err("the session is distributed, and this crate's `distributed` feature is off"
+                    .into())
+            }
+            _ if plan.children()[0].boundedness().is_unbounded() => {
+                Err("its input is unbounded".into())
+            }
+            Some(fetch) if fetch < self.options.min_limit => {
+                Err(format!("its limit of {fetch} is below fractal_sort.min_limit"))
+            }
+            _ => Ok(()),
         }
-        Some(_) if !prefix.is_empty() => {
-            Err("its input is ordered by the first keys, so TopK can stop early".into())
+    }
+
+    fn check_sort(&self, stock: &StockSort) -> Result<(), String> {
+        let (sort, input) = (stock.sort(), stock.sort().input());
+        self.check_any(sort)?;
+        if self.place == Place::Coordinator && self.is_priced {
+            return Err(
+                "the distributed planner must see it to price it; workers replace it".into()
+            );
         }
-        _ => Ok(()),
+        let ordered =
+            input.equivalence_properties().extract_common_sort_prefix(sort.expr().clone());
+        let (prefix, satisfied) = ordered.map_err(|error| error.to_string())?;
+        match sort.fetch() {
+            _ if satisfied => Err("its input is declared to be in order".into()),
+            Some(_) if !prefix.is_empty() => {
+                Err("its input is ordered by the first keys, so TopK can stop early".into())
+            }
+            Some(fetch) if prunes_less_than_stock(sort) && !is_large_share(fetch, input) => {
+                Err("TopK can skip row groups by its float key".into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether one sort of all partitions gives what the merge, if there is one, would give.
+    fn check_fusion(&self, stock: &StockSort) -> Result<(), String> {
+        let (Some(merge), sort) = (stock.merge(), stock.sort()) else { return Ok(()) };
+        if self.place != Place::Alone {
+            return Err("a distributed plan is cut into stages there".into());
+        }
+        if sort.fetch().is_some_and(|each| merge.fetch().is_none_or(|all| all > each)) {
+            return Err("the sort's limit is for each partition".into());
+        }
+        if stock.ordered_keys() > 0 && sort.input().output_partitioning().partition_count() > 1 {
+            return Err("each partition is sorted group by group, in little memory".into());
+        }
+        // A merge may have a key that is constant within each partition, and so no key of the sort.
+        let is_sort_key = |(merged, sorted): (&PhysicalSortExpr, &PhysicalSortExpr)| {
+            let unprojected =
+                stock.projection().map_or(Ok(Arc::clone(&merged.expr)), |projection| {
+                    projection.projection_expr().unproject_expr(&merged.expr)
+                });
+            merged.options == sorted.options
+                && unprojected.is_ok_and(|merged| merged.eq(&sorted.expr))
+        };
+        if merge.expr().len() > sort.expr().len()
+            || !merge.expr().iter().zip(sort.expr()).all(is_sort_key)
+        {
+            return Err("the merge has other keys than the sort".into());
+        }
+        Ok(())
+    }
+
+    fn check_merge(
+        &self,
+        plan: &Plan,
+        merge: &SortPreservingMergeExec,
+        at_head: bool,
+    ) -> Result<(), String> {
+        self.check_any(merge)?;
+        let sort = StockSort::of(plan);
+        match self.place {
+            _ if !self.options.merge => Err("fractal_sort.merge is false".into()),
+            Place::Coordinator if !at_head => Err("a worker will replace it".into()),
+            Place::Coordinator => Ok(()),
+            _ if merge.input().output_partitioning().partition_count() < 2 => {
+                Err("it has one input".into())
+            }
+            Place::Alone
+                if merge.input().is::<FractalSortExec>()
+                    || sort.is_some_and(|sort| sort.ordered_keys() == 0) =>
+            {
+                Err("it goes with the sort below it".into())
+            }
+            _ => Ok(()),
+        }
     }
 }
 
-/// Whether one sort of all partitions gives what the merge, if there is one, would give.
-fn check_fusion(stock: &StockSort, distributed: bool) -> Result<(), String> {
-    let (Some(merge), sort) = (stock.merge(), stock.sort()) else { return Ok(()) };
-    if distributed {
-        return Err("a distributed plan is cut into stages there".into());
-    }
-    if sort.fetch().is_some_and(|each| merge.fetch().is_none_or(|all| all > each)) {
-        return Err("the sort's limit is for each partition".into());
-    }
-    // A merge may have a key that is constant within each partition, and so no key of the sort.
-    let is_sort_key = |(merged, sorted): (&PhysicalSortExpr, &PhysicalSortExpr)| {
-        let unprojected = stock.projection().map_or(Ok(Arc::clone(&merged.expr)), |projection| {
-            projection.projection_expr().unproject_expr(&merged.expr)
-        });
-        merged.options == sorted.options && unprojected.is_ok_and(|merged| merged.eq(&sorted.expr))
-    };
-    if merge.expr().len() > sort.expr().len()
-        || !merge.expr().iter().zip(sort.expr()).all(is_sort_key)
-    {
-        return Err("it has other keys than the sort".into());
-    }
-    Ok(())
+/// Whether `fetch` rows are so many of those of `input` that reading them all is the lesser cost.
+fn is_large_share(fetch: usize, input: &Plan) -> bool {
+    let statistics = StatisticsContext::new().compute(input.as_ref(), &StatisticsArgs::new());
+    let rows = statistics.ok().and_then(|statistics| statistics.num_rows.get_value().copied());
+    rows.is_some_and(|rows| fetch.saturating_mul(SCANNED_PER_KEPT_ROW) >= rows)
 }

@@ -6,13 +6,15 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
 
+use super::rebuild::rebuilt;
 use super::restore::RestoreStockSorts;
 use super::{FractalSortOptions, FractalSortRule};
 
 /// Turns the fractal sort on. This trait is sealed.
 pub trait FractalSortExt: Sealed + Sized {
     /// Installs [`FractalSortRule`] and its settings, and keeps everything else: tables, functions,
-    /// configuration and runtime. Calling it again changes nothing.
+    /// prepared statements, configuration and runtime. Calling it again changes nothing, and a
+    /// clone of a context that was made before the call stays as it was.
     ///
     /// On a `SessionStateBuilder`, call it after `with_config`, which would drop the settings.
     #[must_use]
@@ -33,7 +35,7 @@ impl FractalSortExt for SessionStateBuilder {
         super::distributed::install(config, options.clone());
         config.options_mut().extensions.insert(options);
 
-        let rule = FractalSortRule::new();
+        let rule = FractalSortRule { is_undone: true };
         let appended = self
             .physical_optimizer_rules()
             .iter()
@@ -52,9 +54,20 @@ impl Sealed for SessionContext {}
 
 impl FractalSortExt for SessionContext {
     fn with_fractal_sort(self) -> Self {
-        let session_id = self.session_id();
-        Self::new_with_state(
-            self.into_state_builder().with_session_id(session_id).with_fractal_sort().build(),
-        )
+        rebuilt(self, SessionStateBuilder::with_fractal_sort)
+    }
+}
+
+#[cfg(feature = "distributed")]
+impl Sealed for datafusion_distributed::WorkerQueryContext {}
+
+/// For a worker's session builder: `|ctx| async { Ok(ctx.with_fractal_sort().builder.build()) }`.
+/// The worker then follows the `fractal_sort.*` settings of the coordinator's session.
+#[cfg(feature = "distributed")]
+impl FractalSortExt for datafusion_distributed::WorkerQueryContext {
+    fn with_fractal_sort(mut self) -> Self {
+        let options = super::distributed::sent_options(&self);
+        self.builder.config().get_or_insert_default().options_mut().extensions.insert(options);
+        Self { builder: self.builder.with_fractal_sort(), ..self }
     }
 }

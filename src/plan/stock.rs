@@ -9,7 +9,9 @@ use datafusion::common::{Result, Statistics, internal_datafusion_err};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::{ExecutionPlan, ReplaceChildrenOptions, StatisticsArgs};
+use datafusion::physical_plan::{
+    ExecutionPlan, ExecutionPlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+};
 
 /// A sort; or a merge over a sort, perhaps with a projection between them.
 #[derive(Clone, Debug)]
@@ -48,6 +50,22 @@ impl StockSort {
 
     pub fn sort(&self) -> &SortExec {
         self.nodes.last().and_then(|node| node.downcast_ref()).expect("`of` found a sort there")
+    }
+
+    /// How many of the first keys the input is declared to be in order of. With a limit it is none:
+    /// that sort holds few rows anyway.
+    pub fn ordered_keys(&self) -> usize {
+        let (sort, input) = (self.sort(), self.sort().input());
+        if sort.fetch().is_some() || input.output_ordering().is_none() {
+            return 0;
+        }
+        let is_ordered = |&keys: &usize| {
+            input
+                .equivalence_properties()
+                .ordering_satisfy(sort.expr()[..keys].to_vec())
+                .unwrap_or(false)
+        };
+        (1..sort.expr().len()).take_while(is_ordered).last().unwrap_or(0)
     }
 
     /// The most rows in an output partition.

@@ -1,218 +1,215 @@
-//! Folding the batches of one partition into its histogram.
+//! Folding a pile into the histogram. Its lots are folded independently, on any number of tasks.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use datafusion::common::Result;
+use arrow::array::{ArrayRef, NullArray, UInt64Array};
 
-use super::folded::Buffers;
-use super::{Folded, Payload, Shape, Sides};
-use crate::histogram::{CHUNK_ROWS, Content};
-use crate::keys::{Slice, value_bytes};
-use crate::payload::{Gather, bytes_of};
+use super::tree::{SAMPLES_PER_BIN, Tree};
+use super::{Pile, Result, Scratch, Shape, Sizes, Sorted};
+use crate::histogram::{Chunk, Picker};
+use crate::kernels::Scan;
+use crate::keys::{Cursor, Reader, Words};
+use crate::payload::{Batch, Copying, Mover, Rows, Selection, moved_bytes};
 
-/// A node's tables and a chunk's, which the next chunk may add.
-const TABLE_BYTES: usize = 48 << 10;
-
-/// A handful of rows is not made to wait, or to fail, for the sake of those tables.
-const TABLE_BYTES_PER_ROW: usize = 48;
-
-/// What keeping a column of a batch costs beyond its values. It matters for batches of one row.
-const ARRAY_BYTES: usize = 256;
-
-/// Rows that wait for their chunk to fill. Their keys are encoded already.
-#[derive(Default)]
-struct Stage {
-    words: Vec<u64>,
-    batches: Vec<(Payload, usize)>,
-    bytes: usize,
+/// What becomes of a column between the input and the output.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Route {
+    /// It is the key, and the chunks' entries hold it.
+    Entries,
+    /// Each chunk has its rows in bin order.
+    Moves,
+    /// It stays in the input's batches, and each chunk says where its rows came from.
+    Stays,
 }
 
-impl Stage {
-    fn clear(&mut self) {
-        self.words.clear();
-        self.batches.clear();
-        self.bytes = 0;
-    }
+/// The rows of one chunk to be: parts of batches, with the numbers of those in the pile.
+pub(crate) struct Lot(Vec<(usize, Batch, Range<usize>)>);
+
+/// A chunk's table and entries, and its columns. The last of those is the rows' origins, if any
+/// column stays.
+pub(crate) struct Folded {
+    pub(super) chunk: Chunk<u64>,
+    pub(super) columns: Vec<ArrayRef>,
 }
 
-/// One partition's cached histogram, and the chunk that is filling.
 pub(crate) struct Fold {
-    shape: Arc<Shape>,
-    folded: Folded,
-    stages: Sides<Stage>,
-    buffers: Buffers,
-    /// The most rows that the buffers have had to hold.
-    buffered_rows: usize,
-    /// A side and a word: rows past it cannot be within the limit.
-    cutoff: Option<(usize, u64)>,
+    pub(super) shape: Arc<Shape>,
+    pub(super) sizes: Sizes,
+    pub(super) tree: Arc<Tree>,
+    pub(super) movers: Vec<Mover>,
+    pub(super) routes: Vec<Route>,
+    /// The columns that stay, batch by batch.
+    pub(super) stayed: Vec<Batch>,
+    /// In the place of a column that is elsewhere.
+    absent: ArrayRef,
 }
 
 impl Fold {
-    pub fn new(shape: Arc<Shape>) -> Self {
-        Self {
-            folded: Folded::new(&shape),
-            shape,
-            stages: Default::default(),
-            buffers: Buffers::default(),
-            buffered_rows: 0,
-            cutoff: None,
+    /// Divides `pile`, which must not be empty, into lots for the bins of `tree`.
+    pub fn new(pile: Pile, tree: Arc<Tree>, sizes: Sizes) -> Result<(Self, Vec<Lot>)> {
+        let movers = pile.movers()?;
+        let route = |(column, mover): (usize, &Mover)| match pile.shape.entry_column() {
+            Some((key, _)) if key == column => Route::Entries,
+            _ if mover.overflows_early() || mover.is_ragged() && pile.is_long(column) => {
+                Route::Stays
+            }
+            _ => Route::Moves,
+        };
+        let routes: Vec<_> = movers.iter().enumerate().map(route).collect();
+        let mut fold = Self {
+            shape: Arc::clone(&pile.shape),
+            sizes,
+            tree,
+            movers,
+            routes,
+            stayed: Vec::new(),
+            absent: Arc::new(NullArray::new(0)),
+        };
+        if fold.routes.contains(&Route::Stays) {
+            fold.stayed = pile.batches.iter().map(|(batch, _)| fold.staying(batch)).collect();
+        }
+        let lots = fold.lots(pile);
+        Ok((fold, lots))
+    }
+
+    fn staying(&self, batch: &Batch) -> Batch {
+        let column = |(column, &route)| {
+            Arc::clone(if route == Route::Stays { column } else { &self.absent })
+        };
+        Batch {
+            columns: batch.columns.iter().zip(&self.routes).map(column).collect(),
+            rows: batch.rows,
         }
     }
 
-    pub fn rows(&self) -> u64 {
-        self.folded.rows() + self.staged_rows() as u64
-    }
-
-    fn staged_rows(&self) -> usize {
-        self.stages.iter().map(|stage| stage.words.len()).sum()
-    }
-
-    fn staged_bytes(&self) -> usize {
-        self.stages.iter().map(|stage| stage.bytes).sum()
-    }
-
-    /// The memory that the rows take.
-    pub fn held_bytes(&self) -> usize {
-        self.folded.heap_bytes() + self.staged_bytes()
-    }
-
-    /// The most memory in use while `rows` more rows, of `bytes` in all, are pushed and folded.
-    pub fn peak_bytes(&self, rows: usize, bytes: usize) -> usize {
-        let staged_rows = self.buffered_rows.max(self.staged_rows() + rows);
-        let staged_twice =
-            2 * (self.staged_bytes() + bytes + self.shape.schema.fields().len() * ARRAY_BYTES);
-        self.folded.heap_bytes()
-            + staged_twice
-            + staged_rows * self.shape.scratch_per_row(0)
-            + TABLE_BYTES.min(staged_rows * TABLE_BYTES_PER_ROW)
-    }
-
-    /// From now on, drops the rows that sort after the one row of `last`.
-    pub fn cut_off_after(&mut self, last: &RecordBatch) {
-        let (key, codec) = self.shape.lead();
-        let (column, mut word) = (last.column(key.column), Vec::new());
-        codec.encode_lead(value_bytes(column, 0..1), &mut word);
-        let null_side = self.shape.null_side();
-        let cutoff = if column.is_null(0) { (null_side, 0) } else { (1 - null_side, word[0]) };
-        self.cutoff = Some(self.cutoff.map_or(cutoff, |earlier| earlier.min(cutoff)));
-    }
-
-    /// Lets every row in again, such as those that the cutoff was taken from.
-    pub fn forget_cutoff(&mut self) {
-        self.cutoff = None;
-    }
-
-    /// Adds a prepared batch of `bytes`. A chunk is folded when it is full, or when it takes
-    /// `chunk_bytes` with its buffers; the result says whether one was.
-    pub fn push(&mut self, batch: &RecordBatch, bytes: usize, chunk_bytes: usize) -> Result<bool> {
-        let (null_side, rows) = (self.shape.null_side(), batch.num_rows());
-        let (key, codec) = self.shape.lead();
-        let lead = batch.column(key.column);
-        let mut payload = batch.columns().to_vec();
-        if let Some(column) = self.shape.implied_column() {
-            payload.remove(column);
+    fn lots(&self, pile: Pile) -> Vec<Lot> {
+        let Sizes { chunk_rows, chunk_bytes, .. } = self.sizes;
+        // Rows that stay cost a chunk nothing, however wide they are.
+        let all_move = self.stayed.is_empty();
+        let moved = |batch: &Batch, rows: &Range<usize>| {
+            let moving =
+                batch.columns.iter().zip(&self.routes).filter(|(_, route)| **route != Route::Stays);
+            moving.map(|(column, _)| moved_bytes(column, rows.clone())).sum::<usize>()
+        };
+        let (mut lots, mut lot, mut room) = (Vec::new(), Vec::new(), (chunk_rows, chunk_bytes));
+        for (number, (batch, all_bytes)) in pile.batches.into_iter().enumerate() {
+            let mut start = 0;
+            while start < batch.rows {
+                let mut rows = start..batch.rows.min(start + chunk_rows);
+                let mut bytes = if all_move && rows.len() == batch.rows {
+                    all_bytes
+                } else {
+                    moved(&batch, &rows)
+                };
+                while bytes > chunk_bytes && rows.len() > 1 {
+                    rows.end = start + rows.len() / 2;
+                    bytes = moved(&batch, &rows);
+                }
+                if !lot.is_empty() && (rows.len() > room.0 || bytes > room.1) {
+                    lots.push(Lot(std::mem::take(&mut lot)));
+                    room = (chunk_rows, chunk_bytes);
+                }
+                (start, room) = (rows.end, (room.0 - rows.len(), room.1.saturating_sub(bytes)));
+                lot.push((number, batch.clone(), rows));
+            }
         }
+        lots.push(Lot(lot));
+        lots
+    }
 
-        let words = &mut self.stages[1 - null_side].words;
-        let start = words.len();
-        codec.encode_lead(value_bytes(lead, 0..rows), words);
-        if lead.null_count() == 0 && self.cutoff.is_none() {
-            self.stage(1 - null_side, payload, rows, bytes);
+    /// Puts the rows of `lot` in bin order. Its batches are let go.
+    pub fn fold(&self, lot: Lot, scratch: &mut Scratch) -> Result<Folded> {
+        let mut rows = Rows::default();
+        lot.0.iter().for_each(|(_, batch, part)| rows.push(&batch.columns, part.clone()));
+        let reader = Reader::new(&self.shape.keys, &rows);
+        self.tree.classify(&reader, &mut scratch.fold.bins);
+
+        let values = Cursor { part: 0, offset: 1 };
+        let words =
+            self.shape.entry_column().map(|_| reader.words(values, None, &mut scratch.words[0]));
+        let keys = if let Some(Words::Each(words)) = words {
+            Some((words, Scan::of(words)))
         } else {
-            self.stage_apart(lead, &payload, start)?;
-        }
+            None
+        };
+        let keys = keys.as_ref().map(|(words, scan)| (*words, scan));
+        let (chunk, order) = Chunk::fold(
+            &*self.tree,
+            rows.len,
+            keys,
+            !self.shape.is_keys_alone(),
+            &mut scratch.fold,
+        );
 
-        self.buffered_rows = self.buffered_rows.max(self.staged_rows());
-        for (stage, histogram) in self.stages.iter_mut().zip(&mut self.folded.sides) {
-            if stage.batches.len() == 1 && histogram.count(&stage.words) {
-                stage.clear();
-            }
+        let all = 0..rows.len;
+        let selection = Selection { spans: &rows.spans, order, cuts: std::slice::from_ref(&all) };
+        let mut columns = Vec::with_capacity(self.movers.len() + 1);
+        for (column, (mover, route)) in self.movers.iter().zip(&self.routes).enumerate() {
+            columns.push(match route {
+                Route::Moves => mover
+                    .gather(
+                        &rows.column(column),
+                        selection,
+                        Copying::INTERNAL,
+                        &mut scratch.column,
+                    )?
+                    .swap_remove(0),
+                _ => Arc::clone(&self.absent),
+            });
         }
-        let mut folded = false;
-        for side in 0..2 {
-            let Stage { words, bytes, .. } = &self.stages[side];
-            if words.len() >= CHUNK_ROWS
-                || bytes + words.len() * self.shape.scratch_per_row(0) >= chunk_bytes
-            {
-                self.fold_stage(side)?;
-                folded = true;
-            }
+        if !self.stayed.is_empty() {
+            let of_part = |(number, _, rows): &(usize, Batch, Range<usize>)| {
+                let batch = (*number as u64) << u32::BITS;
+                rows.clone().map(move |row| batch | row as u64)
+            };
+            let origins: Vec<u64> = lot.0.iter().flat_map(of_part).collect();
+            let moved = order.map(|order| order.iter().map(|&at| origins[at as usize]).collect());
+            columns.push(Arc::new(UInt64Array::from(moved.unwrap_or(origins))));
         }
-        Ok(folded)
+        Ok(Folded { chunk, columns })
     }
 
-    /// Stages each row of a batch on its side, unless it is past the cutoff. The words of `lead` have
-    /// been appended to the values' stage, from `start` on.
-    fn stage_apart(&mut self, lead: &ArrayRef, payload: &Payload, start: usize) -> Result<()> {
-        let (null_side, value_side) = (self.shape.null_side(), 1 - self.shape.null_side());
-        let nulls = lead.nulls().filter(|nulls| nulls.null_count() > 0);
-        // A row that ties with the cutoff arrived after it, and so loses, unless a later word wins.
-        let ties_stay = self.shape.content == Content::Rows;
-        let cutoff = self.cutoff.unwrap_or((usize::MAX, 0));
-        let stays = |place: (usize, u64)| place < cutoff || ties_stay && place == cutoff;
-
-        let mut kept: Sides<Vec<u32>> = Default::default();
-        kept[value_side] = retain(&mut self.stages[value_side].words, start, |row, word| {
-            stays((value_side, word)) & nulls.is_none_or(|nulls| nulls.is_valid(row))
-        });
-        if let Some(nulls) = nulls.filter(|_| stays((null_side, 0))) {
-            kept[null_side] = (!nulls.inner()).set_indices_u32().collect();
-            let words = &mut self.stages[null_side].words;
-            words.resize(words.len() + nulls.null_count(), 0);
-        }
-
-        let whole = [Slice { columns: payload, rows: 0..lead.len() }];
-        for (side, kept) in kept.iter().enumerate().filter(|(_, kept)| !kept.is_empty()) {
-            let payload = Gather::new(&whole, Some(kept)).columns(&mut self.buffers.column)?;
-            let columns = payload.iter().chain(self.shape.implied_column().map(|_| lead));
-            let bytes = columns.map(|column| bytes_of(column, 0..kept.len())).sum();
-            self.stage(side, payload, kept.len(), bytes);
-        }
-        Ok(())
-    }
-
-    fn stage(&mut self, side: usize, payload: Payload, rows: usize, bytes: usize) {
-        self.folded.row_bytes = self.folded.row_bytes.saturating_add(bytes);
-        let stage = &mut self.stages[side];
-        stage.bytes += bytes + payload.len() * ARRAY_BYTES + size_of::<(Payload, usize)>();
-        stage.batches.push((payload, rows));
-    }
-
-    fn fold_stage(&mut self, side: usize) -> Result<()> {
-        let stage = &mut self.stages[side];
-        if !stage.words.is_empty() {
-            let slices: Vec<_> = stage
-                .batches
-                .iter()
-                .map(|(columns, rows)| Slice { columns, rows: 0..*rows })
-                .collect();
-            self.folded.fold(side, &stage.words, &slices, &mut self.buffers)?;
-        }
-        stage.clear();
-        Ok(())
-    }
-
-    /// Folds what is staged and hands over every row. Only the cutoff stays.
-    pub fn take(&mut self) -> Result<Folded> {
-        self.fold_stage(0)?;
-        self.fold_stage(1)?;
-        let empty = Self { cutoff: self.cutoff, ..Self::new(Arc::clone(&self.shape)) };
-        Ok(std::mem::replace(self, empty).folded)
+    /// `chunks` are those of the lots, in order. With `join_bins`, leaves are as large as the cache
+    /// allows; without, each bin is one.
+    pub fn finish(self, chunks: Vec<Folded>, join_bins: bool) -> Sorted {
+        Sorted::of_chunks(self, chunks, join_bins)
     }
 }
 
-/// Keeps the words from `start` on that `stays` accepts, without a branch on any, and returns their
-/// positions after `start`.
-fn retain(words: &mut Vec<u64>, start: usize, stays: impl Fn(usize, u64) -> bool) -> Vec<u32> {
-    let new = &mut words[start..];
-    let (mut kept, mut count) = (vec![0; new.len()], 0);
-    for row in 0..new.len() {
-        let word = new[row];
-        (new[count], kept[count]) = (word, row as u32);
-        count += usize::from(stays(row, word));
+impl Pile {
+    pub(super) fn movers(&self) -> Result<Vec<Mover>> {
+        let all = Rows::of(self.batches.iter().map(|(batch, _)| batch));
+        (0..self.shape.types.len()).map(|column| Mover::new(&all.column(column))).collect()
     }
-    words.truncate(start + count);
-    kept.truncate(count);
-    kept
+
+    /// A tree of about `bins` bins for these rows.
+    pub fn place(&self, bins: usize) -> Arc<Tree> {
+        Arc::new(Tree::place(&Reader::new(&self.shape.keys, &self.sample(bins)), bins))
+    }
+
+    /// As [`Self::place`], but the first of `cached` that suits these rows is preferred.
+    #[cfg(operator)]
+    pub fn place_again<'a>(
+        &self,
+        bins: usize,
+        mut cached: impl Iterator<Item = &'a Arc<Tree>>,
+    ) -> Arc<Tree> {
+        let sample = self.sample(bins);
+        let sample = Reader::new(&self.shape.keys, &sample);
+        cached
+            .find(|tree| tree.suits(&sample))
+            .cloned()
+            .unwrap_or_else(|| Arc::new(Tree::place(&sample, bins)))
+    }
+
+    fn sample(&self, bins: usize) -> Rows<'_> {
+        // Few bins are cheap to place well.
+        let len = (bins * SAMPLES_PER_BIN).max((32 * bins).min(2048));
+        let (mut sample, mut picker) = (Rows::default(), Picker::new(self.rows() as u64, len));
+        for (batch, _) in &self.batches {
+            picker.pass(batch.rows as u64, |row| sample.push(&batch.columns, row..row + 1));
+        }
+        sample
+    }
 }

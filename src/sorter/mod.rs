@@ -1,36 +1,48 @@
-//! Sorting record batches in memory. Nothing here waits, spawns or reserves: it only says how much
-//! memory each step takes.
+//! Sorting batches in memory. Nothing here waits, spawns or reserves.
 //!
 //! ```text
-//! batch ─► Shape::prepare ─► Fold::push ─► Folded ─► Sorted ─► Sorted::reconstruct ─► batches
+//! batches ─► Pile ─► Fold: a tree of bins from a sample, then chunk by chunk ─► Sorted ─► batches
+//!             └────► few rows, or in order already ───────────────────────────────┘
 //! ```
 
 mod fold;
-mod folded;
-mod job;
-mod rebatch;
-mod reconstruct;
-mod refold;
+mod leaf;
+mod pile;
 mod shape;
+mod sizes;
 mod sorted;
+#[cfg(operator)]
+mod tally;
+mod tree;
 
-use arrow::array::ArrayRef;
 pub(crate) use fold::Fold;
-pub(crate) use folded::Folded;
-pub(crate) use job::Job;
-pub(crate) use rebatch::Rebatcher;
-pub(crate) use reconstruct::LeafBuffers;
-pub(crate) use refold::Refold;
-pub(crate) use shape::{Shape, batch_bytes};
-pub(crate) use sorted::Sorted;
+pub(crate) use pile::Pile;
+pub(crate) use shape::Shape;
+pub(crate) use sizes::Sizes;
+pub(crate) use sorted::{Output, Sorted};
+#[cfg(operator)]
+pub(crate) use {
+    sizes::Load,
+    sorted::Leaf,
+    tally::{Counted, Tally},
+    tree::Tree,
+};
 
-/// The columns of one chunk, in bin order.
-type Payload = Vec<ArrayRef>;
+use crate::histogram::FoldBuffers;
+use crate::kernels::Finisher;
+use crate::keys::Orderer;
+use crate::payload::ColumnBuffer;
 
-/// Nulls in the first key are a histogram of their own, so that no value has to stand for them.
-/// These are the two, in the order in which they are emitted.
-type Sides<T> = [T; 2];
+type Result<T> = std::result::Result<T, arrow::error::ArrowError>;
 
-fn payload_bytes(payload: &Payload) -> usize {
-    payload.iter().map(|column| column.get_array_memory_size()).sum()
+/// One task's buffers. They are reused, so that they stay in cache.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    fold: FoldBuffers,
+    column: ColumnBuffer,
+    orderer: Orderer,
+    finisher: Finisher,
+    /// The keys of a leaf, and the same in order.
+    words: [Vec<u64>; 2],
+    narrow_words: [Vec<u32>; 2],
 }

@@ -1,94 +1,199 @@
-//! The merged histograms, as leaves.
+//! Rows whose order is known down to leaves: disjoint key ranges that are each finished alone.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use super::fold::{Fold, Folded, Route};
+use super::tree::Tree;
+use super::{Pile, Result, Scratch, Shape, Sizes};
+use crate::histogram::Bins;
+use crate::keys::Cursor;
+use crate::payload::{Batch, Copying, Mover};
 
-use super::job::Window;
-use super::{Folded, Job, Payload, Refold, Shape, Sides, payload_bytes};
-use crate::histogram::Leaves;
+/// Consecutive rows of the sorted output.
+#[derive(Clone, Debug)]
+pub(crate) struct Leaf {
+    /// Its rows' places in the output: the prefix sums of the counts.
+    pub ranks: Range<usize>,
+    /// Bins of the tree; or if there is none, batches.
+    pub parts: Range<usize>,
+    /// Its keys agree before this. At the end, they are in order as they stand.
+    pub(super) at: Cursor,
+}
 
-/// Rows that are ready to come out in order, leaf by leaf, on any thread.
+pub(super) enum Store {
+    /// The pile's, as they came.
+    Batches(Vec<Batch>),
+    Chunks {
+        tree: Arc<Tree>,
+        chunks: Vec<Folded>,
+        routes: Vec<Route>,
+        stayed: Vec<Batch>,
+    },
+}
+
 pub(crate) struct Sorted {
     pub(super) shape: Arc<Shape>,
-    pub(super) sides: Sides<Arc<Leaves<u64, Payload>>>,
-    payload_bytes: usize,
-    row_bytes: usize,
-    leaf_rows: usize,
+    pub(super) sizes: Sizes,
+    pub(super) movers: Vec<Mover>,
+    pub(super) store: Store,
+    leaves: Vec<Leaf>,
+    #[cfg_attr(not(operator), expect(dead_code))]
+    bins: usize,
+}
+
+/// What to make of the rows of a leaf.
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    /// How many of the shape's columns.
+    pub columns: usize,
+    pub copying: Copying,
+    /// Whether to put them in order. If not, they come grouped by bin only.
+    pub ordered: bool,
+    /// Batches end where `first_rank` and a row's rank add up to a multiple of `batch_rows`.
+    pub batch_rows: usize,
+    pub first_rank: usize,
 }
 
 impl Sorted {
-    pub fn new(shape: Arc<Shape>, folded: Folded, leaf_rows: usize) -> Self {
-        let Folded { sides, payload_bytes, row_bytes } = folded;
-        let sides = sides.map(|histogram| Arc::new(Leaves::new(histogram, leaf_rows)));
-        Self { shape, sides, payload_bytes, row_bytes, leaf_rows }
+    /// Rows that need no fold: all in one leaf, or `in_order` batch after batch.
+    pub fn of_batches(pile: Pile, in_order: bool, sizes: Sizes) -> Result<Self> {
+        let (movers, rows) =
+            (if pile.rows() == 0 { Vec::new() } else { pile.movers()? }, pile.rows());
+        let batches: Vec<Batch> = pile.batches.into_iter().map(|(batch, _)| batch).collect();
+        let mut leaves = Vec::new();
+        if in_order {
+            for (number, batch) in batches.iter().enumerate() {
+                push_leaf(&mut leaves, batch.rows, number..number + 1, Cursor::END);
+            }
+        } else {
+            push_leaf(&mut leaves, rows, 0..batches.len(), Cursor::default());
+        }
+        let bins = leaves.len();
+        Ok(Self { shape: pile.shape, sizes, movers, store: Store::Batches(batches), leaves, bins })
     }
 
-    pub fn heap_bytes(&self) -> usize {
-        let tables =
-            self.sides.iter().map(|side| side.heap_bytes() + side.histogram().heap_bytes());
-        self.payload_bytes + tables.sum::<usize>()
+    pub(super) fn of_chunks(fold: Fold, chunks: Vec<Folded>, join_bins: bool) -> Self {
+        let Fold { shape, sizes, tree, movers, routes, stayed, .. } = fold;
+        let mut counts = vec![0; tree.bins()];
+        chunks.iter().for_each(|folded| folded.chunk.count_into(&mut counts));
+
+        let (mut leaves, mut fork) = (Vec::<Leaf>::new(), Cursor::END);
+        for (bin, &rows) in counts.iter().enumerate() {
+            fork = fork.min(tree.fork(bin));
+            let (rows, at) = (rows as usize, tree.cursor(&shape.keys, bin));
+            if rows == 0 {
+                continue;
+            }
+            // A leaf that spans a fork reads again the words from there on, so it must be small to
+            // take that on. Nulls have no entries, and so cannot share a leaf with values.
+            let takes = |leaf: &&mut Leaf| {
+                let small = 4 * (leaf.ranks.len() + rows) <= sizes.leaf_rows;
+                let apart = shape.entry_column().is_some() && fork == Cursor::default();
+                join_bins
+                    && !apart
+                    && leaf.ranks.len() + rows <= sizes.leaf_rows
+                    && (small || fork >= leaf.at.max(at))
+            };
+            match leaves.last_mut().filter(takes) {
+                Some(leaf) => {
+                    (leaf.ranks.end, leaf.parts.end) = (leaf.ranks.end + rows, bin + 1);
+                    leaf.at = leaf.at.min(fork);
+                }
+                None => push_leaf(&mut leaves, rows, bin..bin + 1, at),
+            }
+            fork = Cursor::END;
+        }
+        let bins = counts.iter().filter(|&&rows| rows > 0).count();
+        Self {
+            shape,
+            sizes,
+            movers,
+            store: Store::Chunks { tree, chunks, routes, stayed },
+            leaves,
+            bins,
+        }
     }
 
-    pub fn bins(&self) -> usize {
-        self.sides.iter().map(|side| side.bins()).sum()
+    pub fn rows(&self) -> usize {
+        self.leaves.last().map_or(0, |leaf| leaf.ranks.end)
     }
 
-    /// The rows that leaves aim at.
-    pub fn leaf_rows(&self) -> usize {
-        self.leaf_rows
+    /// The position of the leaf that holds `rank`.
+    fn leaf_at(&self, rank: usize) -> usize {
+        self.leaves.partition_point(|leaf| leaf.ranks.end <= rank)
     }
 
-    pub fn largest_leaf(&self) -> usize {
-        self.sides.iter().map(|side| side.largest() as usize).max().unwrap_or(0)
-    }
-
-    pub fn is_crowded(&self) -> bool {
-        self.sides.iter().any(|side| side.is_crowded())
-    }
-
-    /// The rows and bytes of the largest chunk, which a task of a refold holds a second copy of.
-    pub fn largest_chunk(&self) -> (usize, usize) {
-        let payloads = || self.sides.iter().flat_map(|side| side.histogram().payloads());
-        let rows = self.sides.iter().map(|side| side.histogram().largest_chunk()).max();
-        (rows.unwrap_or(0), payloads().map(payload_bytes).max().unwrap_or(0))
-    }
-
-    /// The sides that may stay as they are, and for each of the others up to `tasks` tasks whose
-    /// results are to be merged into it.
-    pub fn into_refolds(self, tasks: usize) -> Result<(Folded, Vec<Refold>)> {
-        let (mut kept, mut refolds) =
-            (Folded { row_bytes: self.row_bytes, ..Folded::new(&self.shape) }, Vec::new());
-        for (side, leaves) in self.sides.into_iter().enumerate() {
-            let large = leaves.largest() > 2 * self.leaf_rows as u64;
-            let histogram = Arc::into_inner(leaves).expect("no job is out yet").into_histogram();
-            if large {
-                refolds.extend(Refold::divide(
-                    &self.shape,
-                    side,
-                    histogram,
-                    tasks,
-                    self.leaf_rows,
-                )?);
-            } else {
-                kept.payload_bytes += histogram.payloads().map(payload_bytes).sum::<usize>();
-                kept.sides[side] = histogram;
+    /// Takes rows from the front of `ranks`: all of them, unless they are so much wider than the
+    /// average that they would take too much memory. Each batch comes with the leaf that it is of.
+    pub fn reconstruct(
+        &self,
+        ranks: &mut Range<usize>,
+        output: Output,
+        scratch: &mut Scratch,
+        mut emit: impl FnMut(Batch, &Leaf) -> Result<()>,
+    ) -> Result<()> {
+        let mut room = self.sizes.step_bytes;
+        for leaf in &self.leaves[self.leaf_at(ranks.start)..] {
+            if Range::is_empty(ranks) || room == 0 {
+                break;
+            }
+            let wanted = ranks.start..ranks.end.min(leaf.ranks.end);
+            for batch in self.finish_leaf(leaf, wanted, output, &mut room, scratch)? {
+                ranks.start += batch.rows;
+                emit(batch, leaf)?;
             }
         }
-        Ok((kept, refolds))
+        Ok(())
     }
 
-    /// The first `limit` output rows, as jobs of about `job_rows`.
-    pub fn jobs(&self, limit: u64, job_rows: usize) -> impl Iterator<Item = Job> + Send + use<> {
-        let first_rows = self.sides[0].histogram().rows();
-        let windows = [0, 1].map(|side| {
-            Arc::clone(&self.sides[side]).into_pieces(self.leaf_rows).map(move |leaf| {
-                let rank = leaf.rank + side as u64 * first_rows;
-                let rows = 0..leaf.rows.min(limit.saturating_sub(rank)) as usize;
-                Window { side, leaf, rows, rank }
-            })
-        });
-        let wanted = windows.into_iter().flatten().take_while(|window| !window.rows.is_empty());
-        Job::join(wanted, job_rows)
+    /// Where the job that starts at `rank` ends: with a leaf, unless that is in order as it stands.
+    pub fn job_end(&self, rank: usize) -> usize {
+        let wanted = (rank + self.sizes.job_rows).min(self.rows());
+        let Some(leaf) = self.leaves.get(self.leaf_at(wanted)) else { return wanted };
+        match leaf.at {
+            _ if leaf.ranks.start > rank && leaf.ranks.len() <= self.sizes.job_rows => {
+                leaf.ranks.start
+            }
+            Cursor::END if matches!(self.store, Store::Chunks { .. }) => wanted,
+            _ if leaf.ranks.start > rank => leaf.ranks.start,
+            _ => leaf.ranks.end,
+        }
     }
+}
+
+#[cfg(operator)]
+impl Sorted {
+    /// The bins that have rows.
+    pub fn bins(&self) -> usize {
+        self.bins
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        self.sizes
+    }
+
+    /// The leaf that holds `rank`.
+    pub fn leaf(&self, rank: usize) -> &Leaf {
+        &self.leaves[self.leaf_at(rank)]
+    }
+
+    /// Offers `keep` the buffers of values that many rows share. Those it takes are never copied.
+    pub fn keep_shared(&mut self, mut keep: impl FnMut(&[arrow::buffer::Buffer]) -> bool) {
+        let rows = self.rows();
+        self.movers.iter_mut().for_each(|mover| mover.keep_shared(rows, &mut keep));
+    }
+}
+
+#[cfg(operator)]
+impl Leaf {
+    /// Whether all its keys are equal, in a leaf of bins.
+    pub fn is_one_key(&self) -> bool {
+        self.at == Cursor::END
+    }
+}
+
+fn push_leaf(leaves: &mut Vec<Leaf>, rows: usize, parts: Range<usize>, at: Cursor) {
+    let rank = leaves.last().map_or(0, |leaf| leaf.ranks.end);
+    leaves.push(Leaf { ranks: rank..rank + rows, parts, at });
 }

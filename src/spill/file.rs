@@ -1,23 +1,20 @@
 //! Spill files: appended to, read at any offset, and shared so that few are open.
 
 use std::collections::HashMap;
-use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, Write};
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use arrow::buffer::{Buffer, MutableBuffer};
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::DiskManager;
-use datafusion::execution::{SpillFile, SpillWriter};
+use datafusion::execution::{DiskManager, SpillFile, SpillWriter};
 use futures::TryStreamExt;
+
+use super::lock;
 
 /// Files per operator and level of recursion, however many partitions there are. Each takes three
 /// descriptors; more than one lets writes overlap.
 const FILES: usize = 4;
-
-/// Smaller buffers are joined into writes of this size, which stays in cache.
-const WRITE_BYTES: usize = 256 << 10;
 
 /// The files of one operator. A file is deleted when the last run in it is dropped.
 #[derive(Debug, Default)]
@@ -27,46 +24,37 @@ pub(crate) struct SharedFiles(Mutex<HashMap<Slot, Weak<File>>>);
 type Slot = (usize, usize, usize);
 
 impl SharedFiles {
-    /// Writes `buffers` end to end, and returns their file and their offset in it. This blocks.
-    pub(super) fn append(
+    /// A file to append to. It is the caller's own unless it [is shared](File::is_shared).
+    pub(super) fn open(
         &self,
         disk: &Arc<DiskManager>,
         depth: usize,
-        partition: usize,
-        buffers: &[Buffer],
-    ) -> Result<(Arc<File>, u64)> {
-        let file = {
-            let mut files = lock(&self.0);
-            let slot =
-                files.entry((Arc::as_ptr(disk) as usize, depth, partition % FILES)).or_default();
-            match slot.upgrade() {
-                Some(file) => file,
-                None => {
-                    let file = Arc::new(File::create(disk)?);
-                    if file.reader.is_some() {
-                        *slot = Arc::downgrade(&file);
-                    }
-                    file
-                }
-            }
-        };
-        let offset = file
-            .append(buffers)
-            .map_err(|error| error.context("FractalSortExec could not write a spill file"))?;
-        Ok((file, offset))
+        writer: usize,
+    ) -> Result<Arc<File>> {
+        let mut files = lock(&self.0);
+        let slot = files.entry((Arc::as_ptr(disk) as usize, depth, writer % FILES)).or_default();
+        if let Some(file) = slot.upgrade() {
+            return Ok(file);
+        }
+        let file = Arc::new(File::create(disk).map_err(could_not_write)?);
+        if file.shared {
+            *slot = Arc::downgrade(&file);
+        }
+        Ok(file)
     }
 }
 
-/// A store without local paths cannot seek, so there each append gets a file of its own.
 pub(super) struct File {
     writer: Mutex<Writer>,
-    reader: Option<Mutex<std::fs::File>>,
+    reader: OnceLock<std::fs::File>,
+    shared: bool,
     /// Last, so that the handles are closed before it is deleted.
     file: Arc<dyn SpillFile>,
 }
 
 struct Writer {
-    sink: Box<dyn SpillWriter>,
+    /// Until the file is finished.
+    sink: Option<Box<dyn SpillWriter>>,
     /// The length of the file; or, since a failed write leaves that unknown, why it failed.
     end: Result<u64, Arc<DataFusionError>>,
 }
@@ -74,67 +62,119 @@ struct Writer {
 impl File {
     fn create(disk: &Arc<DiskManager>) -> Result<Self> {
         let file = disk.create_tmp_file("FractalSortExec is spilling")?;
-        let writer = Mutex::new(Writer { sink: file.open_writer()?, end: Ok(0) });
-        let reader = file.path().map(std::fs::File::open).transpose()?.map(Mutex::new);
-        Ok(Self { writer, reader, file })
+        let writer = Mutex::new(Writer { sink: Some(file.open_writer()?), end: Ok(0) });
+        let is_plain = |path: &std::path::Path| {
+            disk.temp_dir_paths().iter().any(|folder| path.starts_with(folder))
+        };
+        Ok(Self {
+            writer,
+            reader: OnceLock::new(),
+            shared: file.path().is_some_and(is_plain),
+            file,
+        })
     }
 
-    fn append(&self, buffers: &[Buffer]) -> Result<u64> {
-        let len: usize = buffers.iter().map(Buffer::len).sum();
+    /// Whether it is one of DataFusion's own, which can be read while others still append. Any
+    /// other store's must be finished first.
+    pub fn is_shared(&self) -> bool {
+        self.shared
+    }
+
+    /// Whether it can be read from anywhere, and not only from its start.
+    pub fn can_seek(&self) -> bool {
+        self.file.path().is_some()
+    }
+
+    /// Returns where `bytes` start. This blocks.
+    pub fn append(&self, bytes: &[u8]) -> Result<u64> {
         let Writer { sink, end } = &mut *lock(&self.writer);
         let offset = end.clone().map_err(DataFusionError::Shared)?;
         let mut write = || {
-            let mut joined = BufWriter::with_capacity(len.min(WRITE_BYTES), &mut *sink);
-            buffers.iter().try_for_each(|buffer| joined.write_all(buffer))?;
-            joined.flush()?;
-            if self.reader.is_none() { joined.get_mut().finish() } else { Ok(()) }
+            let sink = sink.as_mut().ok_or_else(|| io::Error::other("the file is finished"))?;
+            sink.write_all(bytes)?;
+            sink.flush()
         };
-        *end = write().map(|()| offset + len as u64).map_err(Arc::new);
+        *end = write()
+            .map(|()| offset + bytes.len() as u64)
+            .map_err(|error| Arc::new(could_not_write(error.into())));
         end.clone().map(|_| offset).map_err(DataFusionError::Shared)
     }
 
-    pub async fn read(self: Arc<Self>, bytes: Range<u64>) -> Result<Buffer> {
-        let read = if self.reader.is_some() {
-            let task = SpawnedTask::spawn_blocking(move || self.read_local(bytes));
-            task.join_unwind()
-                .await
-                .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-        } else {
-            self.read_streamed(bytes).await
+    pub fn finish(&self) -> Result<()> {
+        lock(&self.writer)
+            .sink
+            .take()
+            .map_or(Ok(()), |mut sink| sink.finish())
+            .map_err(could_not_write)
+    }
+
+    /// For a file that [can seek](Self::can_seek). This blocks.
+    pub fn read_at(&self, bytes: Range<u64>) -> Result<Buffer> {
+        let read = || {
+            let reader = match self.reader.get() {
+                Some(reader) => reader,
+                None => {
+                    let opened = std::fs::File::open(self.file.path().ok_or_else(cut_short)?)?;
+                    self.reader.get_or_init(|| opened)
+                }
+            };
+            // Aligned for every Arrow type, and left to the allocator to clear.
+            let len = (bytes.end - bytes.start) as usize;
+            let mut words = vec![0_i128; len.div_ceil(size_of::<i128>())];
+            let (buffer, mut filled): (&mut [u8], _) = (bytemuck::cast_slice_mut(&mut words), 0);
+            while filled < len {
+                match read_some(reader, &mut buffer[filled..len], bytes.start + filled as u64) {
+                    Ok(0) => return Err(cut_short()),
+                    Ok(read) => filled += read,
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Ok(Buffer::from_vec(words).slice_with_length(0, len))
         };
-        read.map_err(|error| error.context("FractalSortExec could not read a spill file"))
+        read().map_err(|error| could_not_read(error.into()))
     }
 
-    fn read_local(&self, bytes: Range<u64>) -> Result<Buffer> {
-        let len = bytes.end - bytes.start;
-        let mut buffer = Vec::with_capacity(len as usize);
-        let mut reader = lock(self.reader.as_ref().ok_or_else(cut_short)?);
-        reader.seek(SeekFrom::Start(bytes.start))?;
-        // Unlike `read_exact`, this needs no zeroed buffer.
-        match (&mut *reader).take(len).read_to_end(&mut buffer)? == len as usize {
-            true => Ok(Buffer::from_vec(buffer)),
-            false => Err(cut_short().into()),
-        }
+    pub async fn read_streamed(&self, bytes: Range<u64>) -> Result<Buffer> {
+        let read = async {
+            let mut buffer = MutableBuffer::with_capacity((bytes.end - bytes.start) as usize);
+            let (mut parts, mut passed) = (self.file.read_stream()?, 0);
+            while passed < bytes.end {
+                let part = parts.try_next().await?.ok_or_else(cut_short)?;
+                let at =
+                    |offset: u64| offset.saturating_sub(passed).min(part.len() as u64) as usize;
+                buffer.extend_from_slice(&part[at(bytes.start)..at(bytes.end)]);
+                passed += part.len() as u64;
+            }
+            Ok(buffer.into())
+        };
+        read.await.map_err(could_not_read)
     }
+}
 
-    async fn read_streamed(&self, bytes: Range<u64>) -> Result<Buffer> {
-        let mut buffer = MutableBuffer::with_capacity((bytes.end - bytes.start) as usize);
-        let (mut parts, mut passed) = (self.file.read_stream()?, 0);
-        while passed < bytes.end {
-            let part = parts.try_next().await?.ok_or_else(cut_short)?;
-            let at = |offset: u64| offset.saturating_sub(passed).min(part.len() as u64) as usize;
-            buffer.extend_from_slice(&part[at(bytes.start)..at(bytes.end)]);
-            passed += part.len() as u64;
-        }
-        Ok(buffer.into())
-    }
+#[cfg(unix)]
+fn read_some(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    std::os::unix::fs::FileExt::read_at(file, buffer, offset)
+}
+
+#[cfg(not(unix))]
+fn read_some(mut file: &std::fs::File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    use std::io::{Read, Seek, SeekFrom};
+    // The handle has one position for all its readers.
+    static POSITION: Mutex<()> = Mutex::new(());
+    let _alone = lock(&POSITION);
+    file.seek(SeekFrom::Start(offset))?;
+    file.read(buffer)
+}
+
+fn could_not_write(error: DataFusionError) -> DataFusionError {
+    error.context("FractalSortExec could not write a spill file")
+}
+
+pub(super) fn could_not_read(error: DataFusionError) -> DataFusionError {
+    error.context("FractalSortExec could not read a spill file")
 }
 
 pub(super) fn cut_short() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "the spill file was cut short")
-}
-
-/// No state behind these locks is left half changed by a panic.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,81 +1,59 @@
-//! Rows on disk, read back one key range at a time.
+//! Rows on disk, grouped by bin and not yet sorted, and read back one key range at a time.
 //!
 //! ```text
 //!            keys ──────────────────────────►
 //! run 0   |piece|piece|piece|piece|piece|piece|      a run is what memory held at one moment
-//! run 1   |piece | piece |piece|piece| piece  |      the index has the first key of each piece
-//! run 2   |  piece  |piece|piece|piece|piece  |
-//!              ▲ cut         ▲ cut      ▲ cut        a range is what lies between two cuts
+//! run 1   |piece|piece|piece|piece|piece|piece|      runs share a tree for as long as it suits
+//! run 2   |  piece  |piece|piece|piece|piece  |      a piece is one bin's rows
+//!               ▲           ▲           ▲            a range lies between two bounds
 //! ```
 //!
-//! Each range goes through the histogram again, so runs are never merged row by row.
+//! Each range is sorted like a fresh input, so a row is sorted once and runs are never merged.
 
 mod file;
+mod format;
 mod ranges;
 mod run;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use arrow::array::RecordBatch;
-use arrow::error::ArrowError;
-use arrow::ipc::MetadataVersion;
-use arrow::ipc::writer::IpcWriteOptions;
-use arrow::row::{RowConverter, Rows};
-use datafusion::common::Result;
+use arrow::ipc::CompressionType;
 use datafusion::execution::{DiskManager, TaskContext};
 pub(crate) use file::SharedFiles;
-pub(crate) use ranges::Ranges;
-pub(crate) use run::{Run, RunWriter};
+use format::Residents;
+pub(crate) use ranges::{KeyRange, Ranges};
+pub(crate) use run::{Pieces, Run, RunWriter};
 
-use crate::keys::KeyColumn;
 use crate::sorter::Shape;
-
-/// Enough for every Arrow type to be read back without a copy.
-const IPC_ALIGNMENT: usize = 16;
 
 /// Where and how one sort spills.
 pub(crate) struct Spill {
     shape: Arc<Shape>,
     disk: Arc<DiskManager>,
     files: Arc<SharedFiles>,
-    options: IpcWriteOptions,
-    /// Encodes whole keys for the index.
-    converter: RowConverter,
+    compression: Option<CompressionType>,
+    pub residents: Residents,
 }
 
 impl Spill {
     /// `None` if the session does not allow spilling.
-    pub fn try_new(
+    pub fn new(
         shape: &Arc<Shape>,
         files: &Arc<SharedFiles>,
         context: &TaskContext,
-    ) -> Result<Option<Self>> {
+    ) -> Option<Self> {
         let disk = Arc::clone(&context.runtime_env().disk_manager);
-        if !disk.tmp_files_enabled() {
-            return Ok(None);
-        }
-        let options = IpcWriteOptions::try_new(IPC_ALIGNMENT, false, MetadataVersion::V5)?
-            .try_with_compression(context.session_config().spill_compression().into())?;
-        let converter =
-            RowConverter::new(shape.keys.columns.iter().map(KeyColumn::sort_field).collect())?;
-        Ok(Some(Self {
+        disk.tmp_files_enabled().then(|| Self {
             shape: Arc::clone(shape),
             disk,
             files: Arc::clone(files),
-            options,
-            converter,
-        }))
+            compression: context.session_config().spill_compression().into(),
+            residents: Residents::default(),
+        })
     }
+}
 
-    /// Appends the key of one row of `batch` to `keys`.
-    fn append_key(
-        &self,
-        batch: &RecordBatch,
-        row: usize,
-        keys: &mut Rows,
-    ) -> Result<(), ArrowError> {
-        let columns =
-            self.shape.keys.columns.iter().map(|key| batch.column(key.column).slice(row, 1));
-        self.converter.append(keys, &columns.collect::<Vec<_>>())
-    }
+/// No state behind these locks is left half changed by a panic.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

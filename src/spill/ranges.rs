@@ -1,224 +1,258 @@
 //! Cutting the runs into key ranges, and reading one range back.
-//!
-//! Rows are ordered by key, then run, then position in the run, which is the stable order. A cut is
-//! the first row of some piece. It can therefore fall inside one repeated key, and a hot key comes
-//! back in as many ranges as it needs.
 
-use std::ops::Range;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::row::Row;
-use datafusion::common::Result;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::Spill;
-use super::run::{Run, decode};
+use super::file::{File, could_not_read};
+use super::run::{Piece, Run};
+use crate::histogram::Bins;
+use crate::keys::{Bound, Cursor, Cut, Reader};
+use crate::payload::{Batch, Copying, Rows};
+use crate::sorter::Tree;
 
 /// A range too large for memory is spilled again, and cut into at least this many in its turn, so
 /// that the recursion is shallow and ends.
-const MIN_RANGES: u64 = 4;
+const MIN_RANGES: usize = 4;
 
-/// Each cut makes one piece of every run be read twice. A range that will be spilled again anyway
-/// is made this many times the size of those pieces.
-const OVERLAP_MULTIPLE: u64 = 4;
+/// A piece that a cut goes through is read for both ranges. Ranges are this many times the size of
+/// such pieces, where memory allows.
+const OVERLAP_MULTIPLE: usize = 4;
 
-/// The first row of a piece, or for the piece after the last, the last row of its run.
-#[derive(Clone, Copy)]
+/// One of the distinct bounds of all trees. Their positions stand for them.
+#[derive(Clone, Copy, Default)]
 struct Fence {
-    run: u32,
-    piece: u32,
-}
-
-struct Index {
-    spill: Arc<Spill>,
-    runs: Vec<Run>,
-}
-
-impl Index {
-    fn key(&self, fence: Fence) -> Row<'_> {
-        self.runs[fence.run as usize].fences.row(fence.piece as usize)
-    }
-
-    /// The size of the piece that `fence` starts; `None` at the end of a run.
-    fn bytes(&self, fence: Fence) -> Option<u64> {
-        self.runs[fence.run as usize]
-            .pieces
-            .get(fence.piece as usize)
-            .map(|piece| piece.bytes as u64)
-    }
-
-    /// How many rows of `batch`, a piece of `run`, come before `cut`, which is in another run.
-    fn rows_before(&self, batch: &RecordBatch, run: usize, cut: Fence) -> Result<usize> {
-        let mut probe = self.spill.converter.empty_rows(1, 0);
-        let (mut low, mut high) = (0, batch.num_rows());
-        while low < high {
-            let middle = low.midpoint(high);
-            probe.clear();
-            self.spill.append_key(batch, middle, &mut probe)?;
-            if (probe.row(0), run) < (self.key(cut), cut.run as usize) {
-                low = middle + 1;
-            } else {
-                high = middle;
-            }
-        }
-        Ok(low)
-    }
+    /// Where to find its bound.
+    tree: u32,
+    bin: u32,
+    /// The bytes of the pieces that start here, and of those that end here.
+    starting: usize,
+    ending: usize,
+    /// Whether there is room for just one key before the next.
+    one_key: bool,
 }
 
 /// The key ranges of some runs, in order.
 pub(crate) struct Ranges {
-    index: Arc<Index>,
-    /// Every fence, in order.
+    spill: Arc<Spill>,
+    /// With the position of its tree.
+    runs: Vec<(Run, usize)>,
+    /// Each tree, and the fence before each of its bins and after the last.
+    trees: Vec<(Arc<Tree>, Vec<u32>)>,
     fences: Vec<Fence>,
     next: usize,
-    /// For each run, how many of its fences come before `next`.
-    passed: Vec<usize>,
-    total_bytes: u64,
+    range_bytes: usize,
+    /// Parts of one repeated key, which need not come all at once.
+    waiting: VecDeque<KeyRange>,
 }
 
 impl Ranges {
-    /// `runs` are in arrival order.
-    pub fn new(spill: Arc<Spill>, runs: Vec<Run>) -> Self {
-        let index = Index { spill, runs };
-        let of_run = |(run, pieces): (u32, usize)| {
-            (0..=pieces as u32).map(move |piece| Fence { run, piece })
+    /// `runs` are in arrival order. Ranges are of about `wanted_bytes`, and if the runs are fine
+    /// enough for that, at most `fitting_bytes`.
+    pub fn new(
+        spill: Arc<Spill>,
+        runs: Vec<Run>,
+        wanted_bytes: usize,
+        fitting_bytes: usize,
+    ) -> Self {
+        let mut trees: Vec<(Arc<Tree>, Vec<u32>)> = Vec::new();
+        let with_tree = |run: Run| {
+            let known = trees.iter().rposition(|(tree, _)| Arc::ptr_eq(tree, &run.tree));
+            let tree = known.unwrap_or_else(|| {
+                trees.push((Arc::clone(&run.tree), vec![0; run.tree.bins() + 1]));
+                trees.len() - 1
+            });
+            (run, tree)
         };
-        let mut fences: Vec<_> =
-            (0..).zip(index.runs.iter().map(|run| run.pieces.len())).flat_map(of_run).collect();
-        fences.sort_by_key(|&fence| index.key(fence));
-        let total_bytes = index.runs.iter().map(Run::row_bytes).sum();
-        Self {
-            passed: vec![0; index.runs.len()],
-            index: Arc::new(index),
-            fences,
-            next: 0,
-            total_bytes,
-        }
-    }
-
-    /// Keeps the files on disk. The last holder to drop them deletes them.
-    pub fn files(&self) -> impl Send + use<> {
-        Arc::clone(&self.index)
-    }
-
-    /// The most bytes in the pieces that one cut goes through. The index cannot tell the size of a
-    /// range more closely than this.
-    pub fn overlap_bytes(&self) -> u64 {
-        let (mut open, mut most) = (0, 0);
-        for &fence in &self.fences {
-            let previous = fence
-                .piece
-                .checked_sub(1)
-                .and_then(|piece| self.index.bytes(Fence { piece, ..fence }));
-            open = open + self.index.bytes(fence).unwrap_or(0) - previous.unwrap_or(0);
-            most = most.max(open);
-        }
-        most
-    }
-
-    /// Each range as a stream of batches, equal keys in arrival order. A range is about `fitting_bytes`
-    /// if the index is fine enough for that, and is read `read_bytes` at a time.
-    pub fn into_streams(
-        mut self,
-        fitting_bytes: u64,
-        read_bytes: usize,
-    ) -> impl Iterator<Item = BoxStream<'static, Result<RecordBatch>>> {
-        let overlap = self.overlap_bytes();
-        let wanted =
-            if overlap <= fitting_bytes { fitting_bytes } else { OVERLAP_MULTIPLE * overlap };
-        let range_bytes = wanted.min(self.total_bytes / MIN_RANGES);
-        std::iter::from_fn(move || {
-            let reads = stream::iter(self.next_reads(range_bytes, read_bytes)?);
-            let index = Arc::clone(&self.index);
-            // One read runs ahead while the last is folded.
-            let batches = reads.map(move |read| read.run(Arc::clone(&index))).buffered(2);
-            Some(
-                batches
-                    .map_ok(|batches| stream::iter(batches.into_iter().map(Ok)))
-                    .try_flatten()
-                    .boxed(),
-            )
-        })
-    }
-
-    fn next_reads(&mut self, range_bytes: u64, read_bytes: usize) -> Option<Vec<Read>> {
-        let (lower, passed_before) = (*self.fences.get(self.next)?, self.passed.clone());
-        let mut taken: Option<u64> = None;
-        while let Some(&fence) = self.fences.get(self.next) {
-            if let Some(bytes) = self.index.bytes(fence) {
-                if taken.is_some_and(|taken| taken + bytes > range_bytes) {
-                    break;
-                }
-                taken = Some(taken.unwrap_or(0) + bytes);
+        let runs: Vec<_> = runs.into_iter().map(with_tree).collect();
+        let mut fences = fences(&spill, &mut trees);
+        for (run, tree) in &runs {
+            for piece in &run.pieces {
+                let (bin, numbers) = (usize::from(piece.bin), &trees[*tree].1);
+                let first = &mut fences[numbers[bin] as usize];
+                first.starting += piece.bytes();
+                first.one_key |= run.tree.cursor(&spill.shape.keys, bin) == Cursor::END;
+                fences[numbers[bin + 1] as usize].ending += piece.bytes();
             }
-            self.passed[fence.run as usize] += 1;
-            self.next += 1;
         }
-        let upper = self.fences.get(self.next).copied();
 
-        let mut reads: Vec<Read> = Vec::new();
-        for (run, Run { pieces, .. }) in self.index.runs.iter().enumerate() {
-            // A cut goes through the last piece that starts before it, except in its own run.
-            let cut_piece = |cut: Fence, passed: usize| {
-                passed.checked_sub(1).filter(|_| cut.run as usize != run).map(|piece| (piece, cut))
-            };
-            let lower = cut_piece(lower, passed_before[run]);
-            let upper = upper.and_then(|upper| cut_piece(upper, self.passed[run]));
-            let mut bytes = 0;
-            for piece in lower.map_or(passed_before[run], |(piece, _)| piece)
-                ..self.passed[run].min(pieces.len())
+        let (mut open, mut overlap, mut total) = (0, 0, 0);
+        for fence in &fences {
+            overlap = overlap.max(open - fence.ending);
+            (open, total) = (open - fence.ending + fence.starting, total + fence.starting);
+        }
+        let mut range_bytes = wanted_bytes.max(OVERLAP_MULTIPLE * overlap);
+        // With more overlap than this no range would fit, and large ones are spilled again as well.
+        if overlap <= fitting_bytes {
+            range_bytes = range_bytes.min(fitting_bytes - overlap / 2);
+        }
+        if total > fitting_bytes {
+            range_bytes = range_bytes.min(total / MIN_RANGES);
+        }
+        Self { spill, runs, trees, fences, next: 0, range_bytes, waiting: VecDeque::new() }
+    }
+
+    fn cut(&self, fence: usize) -> Arc<Cut> {
+        let (Fence { tree, bin, .. }, keys) = (self.fences[fence], &self.spill.shape.keys);
+        Arc::new(Cut::new(keys, &self.trees[tree as usize].0.bound(keys, bin as usize)))
+    }
+
+    /// The pieces with rows between two fences, in arrival order.
+    fn reads(&self, lower: usize, upper: usize) -> Vec<Read> {
+        let (mut reads, mut cuts) = (Vec::new(), [None, None]);
+        for (Run { files, pieces, .. }, tree) in &self.runs {
+            let fence = |bin: usize| self.trees[*tree].1[bin] as usize;
+            let first = pieces.partition_point(|piece| fence(usize::from(piece.bin) + 1) <= lower);
+            for &piece in pieces[first..].iter().take_while(|piece| fence(piece.bin.into()) < upper)
             {
-                let follows = |read: &&mut Read| {
-                    let (last, this) = (&pieces[piece.saturating_sub(1)], &pieces[piece]);
-                    read.run == run
-                        && Arc::ptr_eq(&last.file, &this.file)
-                        && last.stored.end == this.stored.start
-                };
-                bytes += pieces[piece].bytes;
-                match reads.last_mut().filter(follows).filter(|_| bytes <= read_bytes) {
-                    Some(read) => read.pieces.end += 1,
-                    None => {
-                        reads.push(Read { run, pieces: piece..piece + 1, lower, upper });
-                        bytes = pieces[piece].bytes;
-                    }
-                }
+                let [from, to] = &mut cuts;
+                reads.push(Read {
+                    file: Arc::clone(&files[usize::from(piece.file)]),
+                    piece,
+                    from: (fence(piece.bin.into()) < lower)
+                        .then(|| Arc::clone(from.get_or_insert_with(|| self.cut(lower)))),
+                    to: (fence(usize::from(piece.bin) + 1) > upper)
+                        .then(|| Arc::clone(to.get_or_insert_with(|| self.cut(upper)))),
+                });
             }
         }
-        Some(reads)
+        reads
     }
 }
 
-/// Pieces of one run that are neighbours on disk.
+/// The distinct bounds of `trees` in order. Each tree is told where its own are.
+fn fences(spill: &Spill, trees: &mut [(Arc<Tree>, Vec<u32>)]) -> Vec<Fence> {
+    // Keys may be long, so only one bound of each tree exists at a time.
+    let bound = |tree: &Tree, bin: usize| tree.bound(&spill.shape.keys, bin);
+    let first = |(number, (tree, _)): (usize, &(Arc<Tree>, _))| {
+        std::cmp::Reverse((bound(tree, 0), number, 0))
+    };
+    let mut heads: std::collections::BinaryHeap<_> = trees.iter().enumerate().map(first).collect();
+    let (mut fences, mut last) = (Vec::new(), None::<Bound>);
+    while let Some(std::cmp::Reverse((place, number, bin))) = heads.pop() {
+        if last.as_ref() != Some(&place) {
+            fences.push(Fence { tree: number as u32, bin: bin as u32, ..Fence::default() });
+            last = Some(place);
+        }
+        let (tree, numbers) = &mut trees[number];
+        numbers[bin] = fences.len() as u32 - 1;
+        if bin < tree.bins() {
+            heads.push(std::cmp::Reverse((bound(tree, bin + 1), number, bin + 1)));
+        }
+    }
+    fences
+}
+
+impl Iterator for Ranges {
+    type Item = KeyRange;
+
+    fn next(&mut self) -> Option<KeyRange> {
+        while self.waiting.is_empty() && self.next + 1 < self.fences.len() {
+            let (lower, mut bytes) = (self.next, self.fences[self.next].starting);
+            self.next += 1;
+            while self.next + 1 < self.fences.len()
+                && bytes + self.fences[self.next].starting <= self.range_bytes
+            {
+                bytes += self.fences[self.next].starting;
+                self.next += 1;
+            }
+            let divisible = self.next == lower + 1 && self.fences[lower].one_key;
+            for read in self.reads(lower, self.next) {
+                let has_room = |range: &&mut KeyRange| {
+                    !divisible || range.bytes + read.piece.bytes() <= self.range_bytes
+                };
+                if self.waiting.back_mut().filter(has_room).is_none() {
+                    let spill = Arc::clone(&self.spill);
+                    self.waiting.push_back(KeyRange {
+                        spill,
+                        reads: Vec::new(),
+                        bytes: 0,
+                        rows: 0,
+                    });
+                }
+                let range = self.waiting.back_mut()?;
+                range.bytes += read.piece.bytes();
+                range.rows += read.piece.rows as usize;
+                range.reads.push(read);
+            }
+        }
+        self.waiting.pop_front()
+    }
+}
+
+/// Rows that sort after those of all earlier ranges.
+pub(crate) struct KeyRange {
+    spill: Arc<Spill>,
+    reads: Vec<Read>,
+    /// At most: pieces that a bound goes through count whole.
+    pub bytes: usize,
+    pub rows: usize,
+}
+
+impl KeyRange {
+    pub fn pieces(&self) -> usize {
+        self.reads.len()
+    }
+
+    /// Its rows, equal keys in arrival order. About `read_bytes` are read at a time.
+    pub fn into_batches(self, read_bytes: usize) -> BoxStream<'static, Result<Batch>> {
+        let (spill, mut reads) = (self.spill, self.reads.into_iter().peekable());
+        let groups = std::iter::from_fn(move || {
+            let mut group = vec![reads.next()?];
+            let mut bytes = group[0].piece.bytes();
+            while let Some(read) = reads.next_if(|read| bytes + read.piece.bytes() <= read_bytes) {
+                bytes += read.piece.bytes();
+                group.push(read);
+            }
+            Some(group)
+        });
+        let batches = stream::iter(groups).then(move |group| read_all(Arc::clone(&spill), group));
+        batches.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten().boxed()
+    }
+}
+
+async fn read_all(spill: Arc<Spill>, reads: Vec<Read>) -> Result<Vec<Batch>> {
+    if reads.iter().all(|read| read.file.can_seek()) {
+        let read = move |read: Read| read.rows(&spill, read.file.read_at(read.piece.stored())?);
+        let task = SpawnedTask::spawn_blocking(move || reads.into_iter().map(read).collect());
+        return task
+            .join_unwind()
+            .await
+            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?;
+    }
+    let mut batches = Vec::new();
+    for read in reads {
+        batches.push(read.rows(&spill, read.file.read_streamed(read.piece.stored()).await?)?);
+    }
+    Ok(batches)
+}
+
+/// One piece, and the bounds of the range that go through it.
 struct Read {
-    run: usize,
-    pieces: Range<usize>,
-    /// The pieces of this run that the range's cuts go through, with those cuts.
-    lower: Option<(usize, Fence)>,
-    upper: Option<(usize, Fence)>,
+    file: Arc<File>,
+    piece: Piece,
+    from: Option<Arc<Cut>>,
+    to: Option<Arc<Cut>>,
 }
 
 impl Read {
-    async fn run(self, index: Arc<Index>) -> Result<Vec<RecordBatch>> {
-        let pieces = &index.runs[self.run].pieces[self.pieces.clone()];
-        let start = pieces[0].stored.start;
-        let stored =
-            Arc::clone(&pieces[0].file).read(start..pieces[pieces.len() - 1].stored.end).await?;
-        let mut batches = Vec::new();
-        for (number, piece) in self.pieces.zip(pieces) {
-            let (offset, len) = (piece.stored.start - start, piece.stored.end - piece.stored.start);
-            let batch = decode(stored.slice_with_length(offset as usize, len as usize))?;
-            let rows_before = |cut: Option<(usize, Fence)>| {
-                let cut = cut.filter(|&(piece, _)| piece == number);
-                cut.map(|(_, cut)| index.rows_before(&batch, self.run, cut)).transpose()
-            };
-            let (first, end) = (
-                rows_before(self.lower)?.unwrap_or(0),
-                rows_before(self.upper)?.unwrap_or(batch.num_rows()),
-            );
-            batches.push(batch.slice(first, end - first));
+    fn rows(&self, spill: &Spill, stored: arrow::buffer::Buffer) -> Result<Batch> {
+        let batch = spill.decode(stored).map_err(could_not_read)?;
+        if self.from.is_none() && self.to.is_none() {
+            return Ok(batch);
         }
-        Ok(batches)
+        let rows = Rows::of([&batch]);
+        let reader = Reader::new(&spill.shape.keys, &rows);
+        let all = || (0..batch.rows as u32).collect();
+        let mut within: Vec<u32> = self.to.as_ref().map_or_else(all, |to| to.rows_before(&reader));
+        let mut early = self.from.iter().flat_map(|from| from.rows_before(&reader)).peekable();
+        within.retain(|row| early.next_if_eq(row).is_none());
+        // Nothing may refer to the piece, or all of it would stay in memory.
+        Ok(batch.take(&within, Copying::ALL)?)
     }
 }

@@ -1,94 +1,152 @@
-//! One run: sorted rows on disk, in pieces that each decode alone.
+//! One run: the bins of one histogram on disk, in pieces that each decode alone.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use arrow::array::RecordBatch;
-use arrow::buffer::Buffer;
-use arrow::ipc::reader::StreamDecoder;
-use arrow::ipc::writer::StreamEncoder;
-use arrow::row::Rows;
-use datafusion::common::Result;
+use datafusion::common::{Result, resources_datafusion_err};
 
-use super::Spill;
-use super::file::{File, cut_short};
-use crate::sorter::batch_bytes;
+use super::file::File;
+use super::format::ALIGNMENT;
+use super::{Spill, lock};
+use crate::payload::Batch;
+use crate::sorter::Tree;
 
-/// One batch, as an Arrow IPC stream with its own schema and dictionaries.
+/// Pieces are joined into writes of this size, which stays in cache.
+const WRITE_BYTES: usize = 256 << 10;
+
+/// Some of one bin's rows. There are many of these, so sizes are in units of [`ALIGNMENT`].
+#[derive(Clone, Copy)]
 pub(super) struct Piece {
-    pub file: Arc<File>,
-    pub stored: Range<u64>,
-    /// What its rows take in memory.
-    pub bytes: usize,
+    offset: u64,
+    stored: u32,
+    plain: u32,
+    pub rows: u32,
+    pub file: u16,
+    pub bin: u16,
+}
+
+impl Piece {
+    pub fn stored(self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.stored) * ALIGNMENT as u64
+    }
+
+    /// What it takes in memory.
+    pub fn bytes(self) -> usize {
+        self.plain as usize * ALIGNMENT
+    }
 }
 
 pub(crate) struct Run {
+    pub(super) tree: Arc<Tree>,
+    pub(super) files: Vec<Arc<File>>,
+    /// By bin, and within a bin in arrival order.
     pub(super) pieces: Vec<Piece>,
-    /// The first key of each piece, and then the last key of the run.
-    pub(super) fences: Rows,
 }
 
 impl Run {
-    /// The memory that the run's index takes, with its share of the sorted fences.
+    /// The memory that the run takes, without its tree.
     pub fn index_bytes(&self) -> usize {
-        self.pieces.capacity() * (size_of::<Piece>() + 16) + self.fences.size()
-    }
-
-    /// What the run's rows take in memory.
-    pub fn row_bytes(&self) -> u64 {
-        self.pieces.iter().map(|piece| piece.bytes as u64).sum()
+        size_of::<Self>() + size_of_val(&*self.pieces) + size_of_val(&*self.files)
     }
 }
 
-/// Writes a run. Its methods block.
-pub(crate) struct RunWriter<'a> {
-    spill: &'a Spill,
+/// Writes a run, from any number of tasks. Its methods block.
+pub(crate) struct RunWriter {
+    spill: Arc<Spill>,
     depth: usize,
     partition: usize,
-    run: Run,
-    last: Option<RecordBatch>,
+    files: Mutex<Vec<Arc<File>>>,
 }
 
-impl<'a> RunWriter<'a> {
-    pub fn new(spill: &'a Spill, depth: usize, partition: usize) -> Self {
-        let run = Run { pieces: Vec::new(), fences: spill.converter.empty_rows(0, 0) };
-        Self { spill, depth, partition, run, last: None }
+/// The pieces of consecutive rows, of which the last may not have been written yet.
+pub(crate) struct Pieces {
+    /// Tells the tasks of one run apart, so that they write to different files.
+    task: usize,
+    pieces: Vec<Piece>,
+    written: usize,
+    bytes: Vec<u8>,
+}
+
+impl Pieces {
+    /// The same, without the buffer, once all are flushed.
+    pub fn written(self) -> Self {
+        Self { bytes: Vec::new(), ..self }
+    }
+}
+
+impl RunWriter {
+    pub fn new(spill: Arc<Spill>, depth: usize, partition: usize) -> Self {
+        Self { spill, depth, partition, files: Mutex::default() }
     }
 
-    /// Appends `batches`, which continue the order, as one piece each. Returns the bytes written.
-    pub fn write(&mut self, batches: Vec<RecordBatch>) -> Result<usize> {
-        // These share the batches' memory, so a run is written within the room reserved for making it.
-        let (mut buffers, mut pieces, mut len) = (Vec::new(), Vec::new(), 0);
-        for batch in batches {
-            let options = self.spill.options.clone();
-            let encoded =
-                StreamEncoder::try_new_with_options(batch.schema_ref(), options)?.encode(&batch)?;
-            let start = len;
-            len += encoded.iter().map(Buffer::len).sum::<usize>();
-            buffers.extend(encoded);
-            pieces.push((start as u64..len as u64, batch_bytes(&batch)));
-            self.spill.append_key(&batch, 0, &mut self.run.fences)?;
-            self.last = Some(batch.slice(batch.num_rows() - 1, 1));
+    pub fn start(&self, task: usize) -> Pieces {
+        Pieces { task, pieces: Vec::new(), written: 0, bytes: Vec::new() }
+    }
+
+    /// Adds the next rows, which are all of `bin`. Returns the bytes that they take on disk.
+    pub fn push(&self, pieces: &mut Pieces, batch: &Batch, bin: usize) -> Result<usize> {
+        let start = pieces.bytes.len();
+        let plain = self.spill.encode(batch, &mut pieces.bytes)?;
+        let stored = pieces.bytes.len() - start;
+        let units = |bytes: usize| u32::try_from(bytes / ALIGNMENT).map_err(|_| too_large());
+        pieces.pieces.push(Piece {
+            offset: start as u64,
+            stored: units(stored)?,
+            plain: units(plain)?,
+            rows: u32::try_from(batch.rows).map_err(|_| too_large())?,
+            file: 0,
+            bin: bin as u16,
+        });
+        if pieces.bytes.len() >= WRITE_BYTES {
+            self.flush(pieces)?;
         }
-        let (file, offset) =
-            self.spill.files.append(&self.spill.disk, self.depth, self.partition, &buffers)?;
-        self.run.pieces.extend(pieces.into_iter().map(|(stored, bytes)| Piece {
-            file: Arc::clone(&file),
-            stored: offset + stored.start..offset + stored.end,
-            bytes,
-        }));
-        Ok(len)
+        Ok(stored)
     }
 
-    /// The run and its last row; `None` if nothing was written.
-    pub fn finish(mut self) -> Result<Option<(Run, RecordBatch)>> {
-        let Some(last) = self.last else { return Ok(None) };
-        self.spill.append_key(&last, 0, &mut self.run.fences)?;
-        self.run.pieces.shrink_to_fit();
-        Ok(Some((self.run, last)))
+    pub fn flush(&self, pieces: &mut Pieces) -> Result<()> {
+        if pieces.bytes.is_empty() {
+            return Ok(());
+        }
+        let (file, number) = self.file(pieces.task)?;
+        let offset = file.append(&pieces.bytes)?;
+        if !file.can_seek() {
+            file.finish()?;
+        }
+        for piece in &mut pieces.pieces[pieces.written..] {
+            (piece.offset, piece.file) = (piece.offset + offset, number);
+        }
+        pieces.written = pieces.pieces.len();
+        pieces.bytes.clear();
+        Ok(())
+    }
+
+    /// A store of another kind gets a file for each run; or for each write, if it cannot seek.
+    fn file(&self, task: usize) -> Result<(Arc<File>, u16)> {
+        let mut files = lock(&self.files);
+        let file = match files.first().filter(|file| file.can_seek() && !file.is_shared()) {
+            Some(own) => Arc::clone(own),
+            None => self.spill.files.open(&self.spill.disk, self.depth, self.partition + task)?,
+        };
+        let number =
+            files.iter().position(|other| Arc::ptr_eq(other, &file)).unwrap_or_else(|| {
+                files.push(Arc::clone(&file));
+                files.len() - 1
+            });
+        Ok((file, u16::try_from(number).map_err(|_| too_large())?))
+    }
+
+    /// `parts` have been flushed, and are in the order of their rows.
+    pub fn finish(&self, tree: Arc<Tree>, parts: Vec<Pieces>) -> Result<Run> {
+        let files = std::mem::take(&mut *lock(&self.files));
+        files.iter().filter(|file| !file.is_shared()).try_for_each(|file| file.finish())?;
+        let mut pieces: Vec<_> = parts.into_iter().flat_map(|part| part.pieces).collect();
+        pieces.shrink_to_fit();
+        Ok(Run { tree, files, pieces })
     }
 }
 
-pub(super) fn decode(mut stored: Buffer) -> Result<RecordBatch> {
-    Ok(StreamDecoder::new().decode(&mut stored)?.ok_or_else(cut_short)?)
+fn too_large() -> datafusion::common::DataFusionError {
+    resources_datafusion_err!(
+        "FractalSortExec cannot spill so much at once. Lower `datafusion.runtime.memory_limit`"
+    )
 }

@@ -1,10 +1,11 @@
 //! Feeds keys of any batch size to a histogram, a chunk at a time.
 
-use std::convert::Infallible;
-
 use rayon::prelude::*;
 
-use crate::histogram::{CHUNK_ROWS, Content, FoldBuffers, Histogram, LEAF_ROWS, Leaves, Share};
+use super::growing::{CHUNK_ROWS, Growing};
+use super::leaves::{LEAF_ROWS, Leaves};
+use super::refold::Share;
+use crate::histogram::FoldBuffers;
 use crate::kernels::{Word, simd};
 
 /// From this many keys on, nodes are deep: their bins imply 16 bits of each key and not 10, which
@@ -21,7 +22,7 @@ const DEEP_BINS: usize = 1 << 16;
 const DEEP_CHUNK_ROWS: usize = if cfg!(test) { 2 * CHUNK_ROWS } else { 1 << 21 };
 
 pub(super) struct Folder<W> {
-    histogram: Histogram<W, ()>,
+    histogram: Growing<W>,
     /// Less than a chunk, not yet folded.
     staged: Vec<W>,
     buffers: FoldBuffers,
@@ -42,7 +43,7 @@ impl<W: Word> Clone for Folder<W> {
 impl<W: Word> Folder<W> {
     pub fn new() -> Self {
         Self {
-            histogram: Histogram::new(Content::Keys),
+            histogram: Growing::new(),
             staged: Vec::new(),
             buffers: FoldBuffers::default(),
             deep: false,
@@ -91,7 +92,7 @@ impl<W: Word> Folder<W> {
     }
 
     /// Folds what is staged and makes the leaves, refolding across rayon's threads if need be.
-    pub fn into_leaves(mut self) -> Leaves<W, ()> {
+    pub fn into_leaves(mut self) -> Leaves<W> {
         self.flush();
         let leaves = Leaves::new(self.histogram, LEAF_ROWS);
         if !leaves.is_crowded() {
@@ -106,15 +107,14 @@ impl<W: Word> Folder<W> {
             }
             folder.histogram
         });
-        let mut merged = Histogram::new(Content::Keys);
+        let mut merged = Growing::new();
         refolded.collect::<Vec<_>>().into_iter().for_each(|histogram| merged.merge(histogram));
         Leaves::new(merged, LEAF_ROWS)
     }
 
     fn flush(&mut self) {
         if !self.staged.is_empty() {
-            let Ok(()) =
-                self.histogram.fold(&self.staged, &mut self.buffers, |_| Ok::<_, Infallible>(()));
+            self.histogram.fold(&self.staged, &mut self.buffers);
             self.staged.clear();
         }
     }
@@ -131,7 +131,7 @@ impl<W: Word> Folder<W> {
         if std::mem::replace(&mut self.deep, true) {
             return;
         }
-        let shallow = std::mem::replace(&mut self.histogram, Histogram::new(Content::Keys));
+        let shallow = std::mem::replace(&mut self.histogram, Growing::new());
         let mut keys = Vec::new();
         for Share { histogram, chunks } in shallow.into_unpinned_shares(1) {
             self.histogram = histogram.with_node_bins(DEEP_BINS);

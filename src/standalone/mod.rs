@@ -1,8 +1,16 @@
 //! The histogram on its own, for plain integers.
 
+mod bins;
 mod folder;
+mod growing;
+#[cfg(test)]
+mod growing_tests;
 mod key;
+mod leaves;
+mod node;
+mod read;
 mod reconstruct;
+mod refold;
 
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
@@ -10,10 +18,10 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use folder::Folder;
 pub use key::FractalKey;
+use leaves::{Leaf, Leaves};
 use rayon::prelude::*;
 pub use reconstruct::{SortedChunks, SortedKeys};
 
-use crate::histogram::{Leaf, Leaves};
 use crate::kernels::Word;
 
 /// A compressed multiset of integers that answers order queries exactly and gives its keys back
@@ -39,7 +47,7 @@ use crate::kernels::Word;
 pub struct FractalHistogram<K: FractalKey> {
     folder: Folder<K::Word>,
     /// Shares the folder's chunks, and lasts until the next insert.
-    leaves: OnceLock<Arc<Leaves<K::Word, ()>>>,
+    leaves: OnceLock<Arc<Leaves<K::Word>>>,
 }
 
 impl<K: FractalKey> FractalHistogram<K> {
@@ -60,7 +68,7 @@ impl<K: FractalKey> FractalHistogram<K> {
 
     /// The heap memory that the histogram holds.
     pub fn size_in_bytes(&self) -> usize {
-        let unshared = |leaves: &Arc<Leaves<K::Word, ()>>| {
+        let unshared = |leaves: &Arc<Leaves<K::Word>>| {
             leaves.heap_bytes() + leaves.histogram().unshared_bytes()
         };
         self.folder.heap_bytes() + self.leaves.get().map_or(0, unshared)
@@ -169,7 +177,7 @@ impl<K: FractalKey> FractalHistogram<K> {
         reconstruct::write_sorted(self.leaves(), keys);
     }
 
-    fn leaves(&self) -> &Arc<Leaves<K::Word, ()>> {
+    fn leaves(&self) -> &Arc<Leaves<K::Word>> {
         if let Some(leaves) = self.leaves.get() {
             return leaves;
         }

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::FractalKey;
-use crate::histogram::{KeySorter, LEAF_ROWS, Leaf, Leaves};
+use super::leaves::{LEAF_ROWS, Leaf, Leaves};
+use super::read::KeySorter;
 use crate::kernels::simd;
 
 /// `rest` must be as long as the histogram.
-pub(super) fn write_sorted<K: FractalKey>(leaves: &Leaves<K::Word, ()>, mut rest: &mut [K]) {
+pub(super) fn write_sorted<K: FractalKey>(leaves: &Leaves<K::Word>, mut rest: &mut [K]) {
     let mut jobs = Vec::new();
     for leaf in leaves.leaves().iter().flat_map(|leaf| leaf.pieces(LEAF_ROWS)) {
         let (out, after) = rest.split_at_mut(leaf.rows as usize);
@@ -27,13 +28,13 @@ pub(super) fn write_sorted<K: FractalKey>(leaves: &Leaves<K::Word, ()>, mut rest
 ///
 /// Made by [`FractalHistogram::sorted_chunks`](crate::FractalHistogram::sorted_chunks).
 pub struct SortedChunks<K: FractalKey> {
-    leaves: Arc<Leaves<K::Word, ()>>,
+    leaves: Arc<Leaves<K::Word>>,
     pieces: Box<dyn Iterator<Item = Leaf<K::Word>> + Send + Sync>,
     sorter: KeySorter<K::Word>,
 }
 
 impl<K: FractalKey> SortedChunks<K> {
-    pub(super) fn new(leaves: Arc<Leaves<K::Word, ()>>) -> Self {
+    pub(super) fn new(leaves: Arc<Leaves<K::Word>>) -> Self {
         let pieces = Box::new(Arc::clone(&leaves).into_pieces(LEAF_ROWS));
         Self { leaves, pieces, sorter: KeySorter::default() }
     }

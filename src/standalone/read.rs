@@ -2,19 +2,18 @@
 
 use std::ops::Range;
 
-use super::chunk::Chunk;
-use super::layout::Layout;
 use super::leaves::{Leaf, Leaves, Span};
+use crate::histogram::{Chunk, Layout};
 use crate::kernels::{Finisher, Word, scratch, simd};
 
-impl<W: Word, P> Leaves<W, P> {
-    /// Each chunk's part of `leaf`, in arrival order.
-    fn parts(&self, leaf: &Leaf<W>) -> Vec<Part<'_, W, P>> {
+impl<W: Word> Leaves<W> {
+    /// Each chunk's part of `leaf`.
+    fn parts(&self, leaf: &Leaf<W>) -> Vec<Part<'_, W>> {
         let mut parts = Vec::new();
         for span in &leaf.spans {
-            let Span::Bins { node, bins, chunks } = span else { continue };
+            let Span::Bins { node, bins } = span else { continue };
             let node = &self.histogram().nodes[*node];
-            parts.extend(node.chunks[chunks.clone()].iter().map(|chunk| Part {
+            parts.extend(node.chunks.iter().map(|chunk| Part {
                 layout: &node.layout,
                 chunk,
                 bins: bins.clone(),
@@ -25,12 +24,7 @@ impl<W: Word, P> Leaves<W, P> {
         parts
     }
 
-    /// Where the rows of `leaf` are, in the order in which [`Self::read`] gives their keys.
-    pub fn slices(&self, leaf: &Leaf<W>) -> Vec<(&P, Range<usize>)> {
-        self.parts(leaf).into_iter().map(|part| (&part.chunk.payload, part.rows)).collect()
-    }
-
-    /// Replaces `out` with the keys of `leaf`, unsorted; equal keys are in arrival order.
+    /// Replaces `out` with the keys of `leaf`, unsorted.
     pub fn read(&self, leaf: &Leaf<W>, out: &mut Vec<W>) {
         out.clear();
         // The slack is for the counters, which write in blocks.
@@ -43,7 +37,7 @@ impl<W: Word, P> Leaves<W, P> {
             if let Some(ahead) = parts.get(position + simd::PREFETCH_SLICES) {
                 ahead.chunk.prefetch(ahead.bins.clone());
             }
-            part.chunk.read(part.layout, part.bins.clone(), out);
+            part.chunk.read(part.layout, part.bins.clone(), W::ZERO, out);
         }
         for span in &leaf.spans {
             if let Span::Counted { table, slots } = span {
@@ -55,14 +49,14 @@ impl<W: Word, P> Leaves<W, P> {
 
 /// Reads and sorts the keys of leaves, in buffers that stay in cache from one to the next.
 #[derive(Default)]
-pub(crate) struct KeySorter<W> {
+pub(super) struct KeySorter<W> {
     words: Vec<W>,
     sorted: Vec<W>,
     finisher: Finisher,
 }
 
 impl<W: Word> KeySorter<W> {
-    pub fn sort<P>(&mut self, leaves: &Leaves<W, P>, leaf: &Leaf<W>) -> &[W] {
+    pub fn sort(&mut self, leaves: &Leaves<W>, leaf: &Leaf<W>) -> &[W] {
         leaves.read(leaf, &mut self.words);
         if matches!(leaf.spans[..], [] | [Span::Counted { .. }]) {
             return &self.words;
@@ -73,9 +67,9 @@ impl<W: Word> KeySorter<W> {
     }
 }
 
-struct Part<'a, W, P> {
+struct Part<'a, W> {
     layout: &'a Layout<W>,
-    chunk: &'a Chunk<W, P>,
+    chunk: &'a Chunk<W>,
     bins: Range<usize>,
     rows: Range<usize>,
 }

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use super::Histogram;
-use super::counters::Counters;
-use super::layout::Layout;
+use super::growing::Growing;
+use crate::histogram::{Bins, Counters, Layout};
 use crate::kernels::Word;
 
 /// One occupied bin of a node, or block of counters.
@@ -40,7 +39,7 @@ pub(super) fn ties<W: Word>(bins: &[Bin<W>]) -> Vec<Tie> {
     ties
 }
 
-impl<W: Word, P> Histogram<W, P> {
+impl<W: Word> Growing<W> {
     /// In ascending order of their first keys. Counters come in blocks well below `leaf_rows`.
     pub(super) fn occupied_bins(&self, leaf_rows: u64) -> Vec<Bin<W>> {
         let mut bins = Vec::new();
@@ -79,7 +78,7 @@ fn for_each_block<W: Word>(
     let mut start = 0;
     while start < table.len() {
         let low = table.key(start);
-        let bin_end = layout.map_or(W::MAX, |layout| layout.high(layout.bin_of(low)));
+        let bin_end = layout.map_or(W::MAX, |layout| layout.interval(layout.bin_of(low)).1);
         let slots = start..start + ((low | block).min(table.high()).min(bin_end) - low).index() + 1;
         start = slots.end;
         match table.sum(slots.clone()) {

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::bins::{Bin, ties};
-use super::{Content, Histogram};
+use super::growing::Growing;
 use crate::kernels::Word;
 
 /// Rows per leaf: their words, the sorted copy and the counters together fit in L2.
-pub(crate) const LEAF_ROWS: usize = 1 << 15;
+pub(super) const LEAF_ROWS: usize = 1 << 15;
 
 /// A leaf is crowded if it has more than this many times the rows wanted, and also more than
 /// `1 / CROWDED_SHARE` of all rows. Below that, refolding costs more than a large leaf does.
@@ -18,19 +18,19 @@ pub(super) const CROWDED_SHARE: u64 = 32;
 /// Some consecutive bins of one node, or slots of one table of counters.
 #[derive(Clone, Debug)]
 pub(super) enum Span {
-    Bins { node: usize, bins: Range<usize>, chunks: Range<usize> },
+    Bins { node: usize, bins: Range<usize> },
     Counted { table: usize, slots: Range<usize> },
 }
 
 /// Consecutive rows of the sorted output.
 #[derive(Clone, Debug)]
-pub(crate) struct Leaf<W> {
+pub(super) struct Leaf<W> {
     /// The number of rows before this leaf: the prefix sum of the counts.
     pub rank: u64,
     pub rows: u64,
     pub low: W,
     pub high: W,
-    /// In arrival order. Empty for one repeated key without payload.
+    /// Empty for one repeated key.
     pub(super) spans: Vec<Span>,
 }
 
@@ -48,20 +48,19 @@ impl<W: Word> Leaf<W> {
 }
 
 /// A histogram that takes no more rows, and its leaves.
-pub(crate) struct Leaves<W, P> {
-    histogram: Histogram<W, P>,
+pub(super) struct Leaves<W> {
+    histogram: Growing<W>,
     leaves: Vec<Leaf<W>>,
     leaf_rows: u64,
-    bins: usize,
 }
 
-impl<W: Word, P> Leaves<W, P> {
+impl<W: Word> Leaves<W> {
     /// Joins overlapping bins, then neighbours up to `leaf_rows` rows.
-    pub fn new(mut histogram: Histogram<W, P>, leaf_rows: usize) -> Self {
+    pub fn new(mut histogram: Growing<W>, leaf_rows: usize) -> Self {
         histogram.unite_counters();
         let leaf_rows = leaf_rows as u64;
         let mut bins = histogram.occupied_bins(leaf_rows);
-        let mut this = Self { histogram, leaves: Vec::new(), leaf_rows, bins: bins.len() };
+        let mut this = Self { histogram, leaves: Vec::new(), leaf_rows };
         let (mut start, mut leaf_total) = (0, 0);
         for tie in ties(&bins) {
             if leaf_total + tie.rows > leaf_rows {
@@ -85,50 +84,16 @@ impl<W: Word, P> Leaves<W, P> {
             let (source, start, last_start) =
                 (first.source as usize, first.first as usize, last.first as usize);
             match nodes.get(source) {
-                Some(node) => Span::Bins {
-                    node: source,
-                    bins: start..last_start + 1,
-                    chunks: 0..node.chunks.len(),
-                },
+                Some(_) => Span::Bins { node: source, bins: start..last_start + 1 },
                 None => Span::Counted {
                     table: source - nodes.len(),
                     slots: start..last_start + (last.high - last.low).index() + 1,
                 },
             }
         });
-        let spans = spans.collect();
-        match self.histogram.content {
-            Content::Keys if low == high => self.append(low, high, rows, Vec::new()),
-            Content::KeyedRows if low == high && rows > self.leaf_rows => {
-                self.append_in_pieces(low, spans)
-            }
-            _ => self.append(low, high, rows, spans),
-        }
-    }
-
-    fn append(&mut self, low: W, high: W, rows: u64, spans: Vec<Span>) {
+        let spans = if low == high { Vec::new() } else { spans.collect() };
         let rank = self.leaves.last().map_or(0, |leaf| leaf.rank + leaf.rows);
         self.leaves.push(Leaf { rank, rows, low, high, spans });
-    }
-
-    /// The rows of one repeated key are in order already, so any run of chunks makes a leaf.
-    fn append_in_pieces(&mut self, key: W, spans: Vec<Span>) {
-        for span in spans {
-            let Span::Bins { node, bins, chunks } = span else {
-                unreachable!("rows are never counted")
-            };
-            let (mut start, mut rows) = (chunks.start, 0);
-            for chunk in chunks.clone() {
-                rows += self.histogram.nodes[node].chunks[chunk].rows(bins.clone()).len() as u64;
-                if rows >= self.leaf_rows / 2 || chunk + 1 == chunks.end {
-                    let span = Span::Bins { node, bins: bins.clone(), chunks: start..chunk + 1 };
-                    if rows > 0 {
-                        self.append(key, key, rows, vec![span]);
-                    }
-                    (start, rows) = (chunk + 1, 0);
-                }
-            }
-        }
     }
 
     pub fn leaves(&self) -> &[Leaf<W>] {
@@ -140,16 +105,11 @@ impl<W: Word, P> Leaves<W, P> {
         (0..self.leaves.len()).flat_map(move |leaf| self.leaves[leaf].pieces(rows))
     }
 
-    /// The occupied bins that the leaves were made from.
-    pub fn bins(&self) -> usize {
-        self.bins
-    }
-
-    pub fn histogram(&self) -> &Histogram<W, P> {
+    pub fn histogram(&self) -> &Growing<W> {
         &self.histogram
     }
 
-    pub fn into_histogram(self) -> Histogram<W, P> {
+    pub fn into_histogram(self) -> Growing<W> {
         self.histogram
     }
 

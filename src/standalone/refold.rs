@@ -5,12 +5,9 @@
 
 use std::sync::Arc;
 
-use super::chunk::Chunk;
-use super::layout::Layout;
+use super::growing::Growing;
 use super::node::Node;
-use super::picker::Picker;
-use super::trie::Trie;
-use super::{Content, Histogram};
+use crate::histogram::{Bins, Chunk, Layout, Picker, Splitters};
 use crate::kernels::Word;
 
 /// Sampled keys per bin: enough to keep every bin of a trie within twice its aim.
@@ -20,48 +17,34 @@ const SAMPLES_PER_BIN: usize = 16;
 const MAX_REFOLD_BINS: usize = 2048;
 
 /// A chunk taken out of its histogram.
-pub(crate) struct Taken<W, P> {
+pub(super) struct Taken<W> {
     layout: Arc<Layout<W>>,
-    chunk: Arc<Chunk<W, P>>,
+    chunk: Arc<Chunk<W>>,
 }
 
-impl<W: Word, P> Taken<W, P> {
-    /// Appends the chunk's keys, in the order of its payload.
+impl<W: Word> Taken<W> {
+    /// Appends the chunk's keys.
     pub fn read(&self, out: &mut Vec<W>) {
-        self.chunk.read(&self.layout, 0..self.layout.bins(), out);
-    }
-
-    pub fn rows(&self) -> usize {
-        self.chunk.len()
-    }
-
-    pub fn payload(&self) -> &P {
-        &self.chunk.payload
+        self.chunk.read(&*self.layout, 0..self.layout.bins(), W::ZERO, out);
     }
 }
 
 /// One task's part of a refold: fold `chunks` into `histogram`, dropping each when it is done.
-/// Merging the shares' histograms in order keeps equal keys in arrival order.
-pub(crate) struct Share<W, P> {
-    pub histogram: Histogram<W, P>,
-    pub chunks: Vec<Taken<W, P>>,
+pub(super) struct Share<W> {
+    pub histogram: Growing<W>,
+    pub chunks: Vec<Taken<W>>,
 }
 
-impl<W: Word, P> Histogram<W, P> {
+impl<W: Word> Growing<W> {
     /// Divides a refold into at most `tasks` shares, aiming at bins of `leaf_rows` rows.
-    ///
-    /// For [`Content::Rows`] the folded words say too little, so the shares start unpinned, and the
-    /// caller folds better words into them.
-    pub fn into_shares(self, tasks: usize, leaf_rows: usize) -> Vec<Share<W, P>> {
-        let layout = (self.content != Content::Rows).then(|| self.layout_for_all(leaf_rows));
+    pub fn into_shares(self, tasks: usize, leaf_rows: usize) -> Vec<Share<W>> {
+        let layout = self.layout_for_all(leaf_rows);
         let mut shares = self.into_unpinned_shares(tasks);
         for Share { histogram, .. } in &mut shares {
             // There is no second refold to wait for.
             histogram.next_review = u64::MAX;
-            if let Some(layout) = &layout {
-                histogram.push_node(Node::new(layout.clone()));
-                histogram.pinned = true;
-            }
+            histogram.push_node(Node::new(layout.clone()));
+            histogram.pinned = true;
         }
         shares
     }
@@ -69,20 +52,21 @@ impl<W: Word, P> Histogram<W, P> {
     /// Even bins, which are faster to find, if the keys spread over them; or else a trie.
     fn layout_for_all(&self, leaf_rows: usize) -> Layout<W> {
         let bins = (2 * self.rows).div_ceil(leaf_rows as u64).min(MAX_REFOLD_BINS as u64) as usize;
-        let sample = self.sample(bins * SAMPLES_PER_BIN);
+        let mut sample = self.sample(bins * SAMPLES_PER_BIN);
         let nodes = self.nodes.iter().map(|node| (node.min, node.max));
         let ranges = nodes.chain(self.counters.iter().map(|table| (table.low(), table.high())));
         let (min, max) =
             ranges.fold((W::MAX, W::ZERO), |all, range| (all.0.min(range.0), all.1.max(range.1)));
-        let even = Layout::even(min, max, (2 * bins).min(MAX_REFOLD_BINS));
+        let even = Layout::even(min, max, (2 * bins).min(MAX_REFOLD_BINS), bins / 4);
+        sample.sort_unstable();
         match even.spreads(&sample, 3 * SAMPLES_PER_BIN) {
             true => even,
-            false => Layout::Trie(Trie::new(sample, SAMPLES_PER_BIN)),
+            false => Layout::Split(Splitters::aligned(&sample, SAMPLES_PER_BIN)),
         }
     }
 
     /// Takes the chunks out, in at most `tasks` shares. The counters stay, with the first share.
-    pub fn into_unpinned_shares(self, tasks: usize) -> Vec<Share<W, P>> {
+    pub fn into_unpinned_shares(self, tasks: usize) -> Vec<Share<W>> {
         let mut chunks = Vec::new();
         for node in self.nodes {
             let layout = Arc::new(node.layout);
@@ -95,7 +79,7 @@ impl<W: Word, P> Histogram<W, P> {
         let mut chunks = chunks.into_iter();
         let mut shares: Vec<_> = (0..share_count)
             .map(|_| Share {
-                histogram: Self::new(self.content),
+                histogram: Self::new(),
                 chunks: chunks.by_ref().take(per_share).collect(),
             })
             .collect();
@@ -104,16 +88,6 @@ impl<W: Word, P> Histogram<W, P> {
         first.bytes = self.counters.iter().map(|table| table.heap_bytes()).sum();
         first.counters = self.counters;
         shares
-    }
-
-    /// The payload of every chunk, in arrival order.
-    pub fn payloads(&self) -> impl Iterator<Item = &P> {
-        self.nodes.iter().flat_map(|node| &node.chunks).map(|chunk| &chunk.payload)
-    }
-
-    /// The rows of the largest chunk.
-    pub fn largest_chunk(&self) -> usize {
-        self.nodes.iter().flat_map(|node| &node.chunks).map(|chunk| chunk.len()).max().unwrap_or(0)
     }
 
     /// About `len` keys: one from each stretch of rows.

@@ -1,46 +1,60 @@
-//! Bins for skewed keys: the leaves of a binary trie that is deep only where a sample crowds.
+//! Bins for skewed words: any ascending list of first words, searched without a branch.
 //!
-//! The trie is kept as the sorted first keys of its leaves, and a key descends by binary search. A
-//! table skips most of the steps. It is indexed by the key's distance from the median, on a
-//! logarithmic scale, so it is fine near a hot key, within a cluster and along a heavy tail alike.
+//! A table skips most steps of the search. It is indexed by the word's distance from the median, on
+//! a logarithmic scale, so it is fine near a hot key, within a cluster and along a heavy tail alike.
 
 use crate::kernels::{Word, simd};
 
 /// Cells of the table for each doubling of the distance, as a power of two.
 const CELL_BITS: u32 = 6;
 
+/// Up to this many bins are found by comparing each word with all of them, a vector at a time.
+const MAX_COMPARED_BINS: usize = 8;
+
+/// Up to this many bins are searched without the table, which would outweigh them.
+const MAX_BINS_WITHOUT_TABLE: usize = 32;
+
 #[derive(Clone, Debug)]
-pub(super) struct Trie<W> {
-    /// The first key of each bin, from zero; then the highest key, for a search to run into.
+pub(crate) struct Splitters<W> {
+    /// The first word of each bin, from zero; then the highest word, for a search to run into.
     lows: Vec<W>,
     bins: usize,
     median: W,
-    /// For each cell, a bin that is not after that of any of its keys.
+    /// For each cell, a bin that is not after that of any of its words.
     firsts: Vec<u16>,
-    /// A key's bin is fewer than this many, a power of two, after its cell's first.
+    /// A word's bin is fewer than this many, a power of two, after its cell's first.
     reach: usize,
 }
 
-impl<W: Word> Trie<W> {
-    /// Halves every interval that holds more than `per_bin` keys of `sample`, down to single keys.
-    pub fn new(mut sample: Vec<W>, per_bin: usize) -> Self {
-        sample.sort_unstable();
-        let mut lows = vec![W::ZERO];
-        split(&sample, per_bin, &mut lows);
+impl<W: Word> Splitters<W> {
+    /// Bins that start at zero and at each of `lows`, which must not descend.
+    pub fn new(mut lows: Vec<W>) -> Self {
+        lows.insert(0, W::ZERO);
         lows.dedup();
-        let bins = lows.len();
+        let (bins, median) = (lows.len(), lows[lows.len() / 2]);
         assert!(bins <= 1 << 15, "bin numbers are 16 bits wide");
 
-        let median = sample.get(sample.len() / 2).copied().unwrap_or_default();
-        let (mut firsts, mut reach) = (Vec::with_capacity(2 * cells_per_side::<W>()), 1);
-        for bin in 0..bins {
-            let high = lows.get(bin + 1).map_or(W::MAX, |&next| next - W::ONE);
-            firsts.resize(usize::from(cell(high, median)) + 1, bin as u16);
-            reach = reach.max(bin - usize::from(firsts[usize::from(cell(lows[bin], median))]) + 1);
+        let (mut firsts, mut reach) = (vec![0], bins);
+        if bins > MAX_BINS_WITHOUT_TABLE {
+            (firsts, reach) = (Vec::with_capacity(2 * cells_per_side::<W>()), 1);
+            for bin in 0..bins {
+                let high = lows.get(bin + 1).map_or(W::MAX, |&next| next - W::ONE);
+                firsts.resize(usize::from(cell(high, median)) + 1, bin as u16);
+                let first = firsts[usize::from(cell(lows[bin], median))];
+                reach = reach.max(bin - usize::from(first) + 1);
+            }
         }
         let reach = reach.next_power_of_two();
         lows.resize((bins + reach).next_power_of_two(), W::MAX);
         Self { lows, bins, median, firsts, reach }
+    }
+
+    /// The leaves of a binary trie that halves every interval with more than `per_bin` words of the
+    /// sorted `sample`. The bins of two such tries, or of even layouts, nest or are disjoint.
+    pub fn aligned(sample: &[W], per_bin: usize) -> Self {
+        let mut lows = Vec::new();
+        split(sample, per_bin, &mut lows);
+        Self::new(lows)
     }
 
     pub fn bins(&self) -> usize {
@@ -48,20 +62,24 @@ impl<W: Word> Trie<W> {
     }
 
     #[inline]
-    pub fn low(&self, bin: usize) -> W {
-        self.lows[bin]
-    }
-
-    #[inline]
-    pub fn high(&self, bin: usize) -> W {
-        if bin + 1 < self.bins { self.lows[bin + 1] - W::ONE } else { W::MAX }
+    pub fn interval(&self, bin: usize) -> (W, W) {
+        (self.lows[bin], if bin + 1 < self.bins { self.lows[bin + 1] - W::ONE } else { W::MAX })
     }
 
     pub fn classify(&self, keys: &[W], out: &mut [u16]) {
         // Several keys descend together, so that their loads overlap.
         const TOGETHER: usize = 8;
-        let median = self.median;
-        simd::map_into(keys, out, move |key| cell(key, median));
+        let (median, last) = (self.median, self.bins as u16 - 1);
+        if self.bins <= MAX_COMPARED_BINS {
+            let lows: [W; MAX_COMPARED_BINS - 1] =
+                std::array::from_fn(|bin| self.lows.get(bin + 1).copied().unwrap_or(W::MAX));
+            let passed = move |key: W| lows.iter().map(|&low| u64::from(low <= key)).sum::<u64>();
+            return simd::map_into(keys, out, move |key| (passed(key) as u16).min(last));
+        }
+        match self.firsts.len() {
+            1 => out.fill(0),
+            _ => simd::map_into(keys, out, move |key| cell(key, median)),
+        }
         let (blocks, rest) = keys.as_chunks::<TOGETHER>();
         let (out_blocks, out_rest) = out.as_chunks_mut::<TOGETHER>();
         for (keys, cells) in blocks.iter().zip(out_blocks) {

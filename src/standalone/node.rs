@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use super::chunk::Chunk;
-use super::layout::Layout;
-use super::picker::Picker;
-use super::trie::Trie;
+use crate::histogram::{Bins, Chunk, Layout, Picker, Splitters};
 use crate::kernels::{Scan, Word};
 
 /// Keys examined to tell whether a layout suits a chunk.
@@ -18,9 +15,10 @@ const CROWDED_PROBES: usize = 20;
 const TRIE_SAMPLE_KEYS: usize = 4096;
 const TRIE_KEYS_PER_BIN: usize = 12;
 
-pub(super) struct Node<W, P> {
+#[derive(Clone)]
+pub(super) struct Node<W> {
     pub layout: Layout<W>,
-    pub chunks: Vec<Arc<Chunk<W, P>>>,
+    pub chunks: Vec<Arc<Chunk<W>>>,
     /// Rows per bin, over all chunks.
     pub counts: Vec<u64>,
     /// For a trie, the lowest and highest key seen in each bin. Its bins between clusters are vast,
@@ -31,22 +29,10 @@ pub(super) struct Node<W, P> {
     pub rows: u64,
 }
 
-// Derived, this would ask for `P: Clone`; the chunks are shared.
-impl<W: Word, P> Clone for Node<W, P> {
-    fn clone(&self) -> Self {
-        Self {
-            layout: self.layout.clone(),
-            chunks: self.chunks.clone(),
-            counts: self.counts.clone(),
-            seen: self.seen.clone(),
-            ..*self
-        }
-    }
-}
-
-impl<W: Word, P> Node<W, P> {
+impl<W: Word> Node<W> {
     pub fn new(layout: Layout<W>) -> Self {
-        let tracked = if matches!(layout, Layout::Trie(_)) { layout.bins() } else { 0 };
+        let tracked =
+            if matches!(layout, Layout::Split(_)) && layout.bins() > 1 { layout.bins() } else { 0 };
         Self {
             chunks: Vec::new(),
             counts: vec![0; layout.bins()],
@@ -60,13 +46,14 @@ impl<W: Word, P> Node<W, P> {
 
     /// A node for keys like these: `bins` even bins if they spread over them, or else a trie.
     pub fn place(keys: &[W], scan: &Scan<W>, bins: usize) -> Self {
-        let even = Self::new(Layout::even(scan.min, scan.max, bins));
+        let even = Self::new(Layout::even(scan.min, scan.max, bins, bins / 8));
         if even.suits(keys, scan) {
             return even;
         }
-        let sample = sample(keys, TRIE_SAMPLE_KEYS);
+        let mut sample = sample(keys, TRIE_SAMPLE_KEYS);
+        sample.sort_unstable();
         let per_bin = (sample.len() * TRIE_KEYS_PER_BIN).div_ceil(TRIE_SAMPLE_KEYS);
-        Self::new(Layout::Trie(Trie::new(sample, per_bin)))
+        Self::new(Layout::Split(Splitters::aligned(&sample, per_bin)))
     }
 
     /// Whether the node covers `keys`, and none of its bins would be crowded with different ones.
@@ -78,10 +65,8 @@ impl<W: Word, P> Node<W, P> {
     }
 
     /// Adds a chunk that was grouped from `keys`, whose bins were `bins`.
-    pub fn add(&mut self, chunk: Chunk<W, P>, keys: &[W], bins: &[u16]) {
-        for (bin, count) in self.counts.iter_mut().enumerate() {
-            *count += chunk.rows(bin..bin + 1).len() as u64;
-        }
+    pub fn add(&mut self, chunk: Chunk<W>, keys: &[W], bins: &[u16]) {
+        chunk.count_into(&mut self.counts);
         if !self.seen.is_empty() {
             for (&key, &bin) in keys.iter().zip(bins) {
                 let (low, high) = &mut self.seen[usize::from(bin)];
@@ -100,7 +85,10 @@ impl<W: Word, P> Node<W, P> {
     pub fn interval(&self, bin: usize) -> (W, W) {
         match self.seen.get(bin) {
             Some(&seen) => seen,
-            None => (self.layout.low(bin).max(self.min), self.layout.high(bin).min(self.max)),
+            None => {
+                let (low, high) = self.layout.interval(bin);
+                (low.max(self.min), high.min(self.max))
+            }
         }
     }
 

@@ -1,0 +1,74 @@
+//! What holding batches costs: each allocation that they keep alive, once.
+
+use foldhash::HashSet;
+
+use crate::payload::{Batch, for_each_buffer, moved_bytes, owned_bytes};
+
+/// What keeping a column of a batch costs beyond its buffers. It matters for batches of a few rows.
+pub(super) const ARRAY_BYTES: usize = 160;
+
+/// Allocations are rounded up, and a buffer that grew by doubling is up to half empty.
+const ROUNDING_BYTES: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Footprint {
+    allocations: HashSet<usize>,
+    pub bytes: usize,
+    /// The part of that which no held row uses.
+    pub unused: usize,
+}
+
+/// What one more batch would add.
+#[derive(Default)]
+pub(super) struct Price {
+    allocations: HashSet<usize>,
+    pub bytes: usize,
+    /// What would then be unused, in all.
+    pub unused: usize,
+}
+
+impl Footprint {
+    /// Nothing is charged for the allocations at `paid`.
+    pub fn new(paid: Vec<usize>) -> Self {
+        Self { allocations: paid.into_iter().collect(), ..Self::default() }
+    }
+
+    /// Telling what is unused takes a pass over views, so it is done only if `exact`.
+    pub fn price(&self, batch: &Batch, exact: bool) -> Price {
+        let (mut price, mut pinned, mut moved, mut owned) = (Price::default(), 0, 0, 0);
+        for column in &batch.columns {
+            for_each_buffer(&column.to_data(), &mut |buffer| {
+                let address = buffer.data_ptr().as_ptr() as usize;
+                if !self.allocations.contains(&address) && price.allocations.insert(address) {
+                    pinned += buffer.capacity().max(buffer.len());
+                }
+            });
+            moved += moved_bytes(column, 0..batch.rows);
+            owned += if exact { owned_bytes(column, 0..batch.rows) } else { 0 };
+        }
+        // A batch that has its buffers to itself frees them as it is folded. A slice does not, so
+        // its copy needs room as well.
+        let rounding = ROUNDING_BYTES * batch.columns.len();
+        let is_whole = moved <= pinned + pinned / 2 && (!exact || pinned <= 2 * owned + rounding);
+        price.bytes = ARRAY_BYTES * batch.columns.len()
+            + if is_whole { pinned.max(moved) } else { pinned + moved };
+        price.unused = if is_whole || !exact {
+            self.unused
+        } else {
+            (self.unused + pinned).saturating_sub(owned)
+        };
+        price
+    }
+
+    /// The price where there is no limit to keep, and the source holds the batch anyway.
+    pub fn price_of_copy(&self, batch: &Batch) -> Price {
+        let bytes = batch.columns.iter().map(|column| moved_bytes(column, 0..batch.rows)).sum();
+        Price { bytes, unused: self.unused, ..Price::default() }
+    }
+
+    pub fn add(&mut self, price: Price) {
+        self.allocations.extend(price.allocations);
+        self.bytes += price.bytes;
+        self.unused = price.unused;
+    }
+}

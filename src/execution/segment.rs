@@ -1,0 +1,183 @@
+//! Rows in memory that are ready to be reconstructed, and folding a pile into them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::common::{Result, internal_datafusion_err};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+
+use super::{Claim, Pass, tasks};
+use crate::payload::{Batch, Copying};
+use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, Tree};
+
+/// In a limited pool, text this short on average is copied to the output. The operators above are
+/// charged for every buffer that a batch refers to, and stock's would be no larger than its rows'.
+const SHORT_TEXT_BYTES: usize = 128;
+
+/// A job of counted keys has this many batches.
+const COUNTED_BATCHES: usize = 32;
+
+/// Rows that sort after those of all earlier segments, and the memory that they hold.
+pub(super) struct Segment {
+    rows: Held,
+    _claim: Claim,
+}
+
+enum Held {
+    Sorted(Sorted, Copying),
+    Counted(Counted),
+}
+
+pub(super) struct Segments {
+    pub stream: BoxStream<'static, Result<Segment>>,
+    /// How many may reconstruct at once.
+    pub tasks: usize,
+}
+
+impl Segments {
+    pub fn none() -> Self {
+        Self { stream: stream::empty().boxed(), tasks: 1 }
+    }
+
+    fn one(segment: Segment, tasks: usize) -> Self {
+        Self { stream: stream::iter([Ok(segment)]).boxed(), tasks }
+    }
+}
+
+impl Segment {
+    pub fn rows(&self) -> usize {
+        match &self.rows {
+            Held::Sorted(sorted, _) => sorted.rows(),
+            Held::Counted(counted) => counted.rows(),
+        }
+    }
+
+    /// Where the job that starts at `rank` ends.
+    pub fn job_end(&self, rank: usize, batch_rows: usize) -> usize {
+        match &self.rows {
+            Held::Sorted(sorted, _) => sorted.job_end(rank),
+            Held::Counted(counted) => counted.rows().min(rank + COUNTED_BATCHES * batch_rows),
+        }
+    }
+
+    /// Takes rows from the front of `ranks`, as many as are safe to make at once.
+    pub fn reconstruct(
+        &self,
+        ranks: &mut Range<usize>,
+        output: Output,
+        scratch: &mut Scratch,
+    ) -> Result<Vec<Batch>> {
+        let mut batches = Vec::new();
+        match &self.rows {
+            Held::Sorted(sorted, copying) => {
+                sorted.reconstruct(
+                    ranks,
+                    Output { copying: *copying, ..output },
+                    scratch,
+                    |batch, _| {
+                        batches.push(batch);
+                        Ok(())
+                    },
+                )?;
+            }
+            Held::Counted(counted) => {
+                while !Range::is_empty(ranks) {
+                    let room =
+                        output.batch_rows - (output.first_rank + ranks.start) % output.batch_rows;
+                    let mut batch =
+                        counted.batch(ranks.start..ranks.end.min(ranks.start + room))?;
+                    batch.columns.truncate(output.columns);
+                    ranks.start += batch.rows;
+                    batches.push(batch);
+                }
+            }
+        }
+        Ok(batches)
+    }
+}
+
+impl Pass {
+    /// Sorts `pile`, for which `claim` holds `bytes` and the least to work in.
+    pub(super) async fn segment(
+        &self,
+        pile: Pile,
+        bytes: usize,
+        mut claim: Claim,
+    ) -> Result<Segments> {
+        let sizes = sizes(pile.load(), self.threads, bytes, &mut claim);
+        let sorted = self.sorted(pile, sizes).await?;
+        self.sort.metrics.bins.add(sorted.bins());
+        claim.shrink_to(bytes + sizes.workspace);
+        // A batch that referred to pieces from disk would keep a whole range of them alive.
+        let text_below = match claim.is_bounded() {
+            true if self.depth > 0 => usize::MAX,
+            true => SHORT_TEXT_BYTES,
+            false => 0,
+        };
+        let copying = Copying { text_below: Some(text_below), dictionaries: false };
+        Ok(Segments::one(
+            Segment { rows: Held::Sorted(sorted, copying), _claim: claim },
+            sizes.tasks,
+        ))
+    }
+
+    pub(super) fn counted(&self, counted: Counted, claim: Option<Claim>) -> Segments {
+        let Some(mut claim) = claim else { return Segments::none() };
+        self.sort.metrics.bins.add(counted.bins());
+        let job_bytes =
+            COUNTED_BATCHES * self.sort.batch_rows.min(counted.rows()) * size_of::<u64>();
+        let has_room = claim.try_hold(claim.size() + Sizes::jobs_for(self.threads) * job_bytes);
+        Segments::one(
+            Segment { rows: Held::Counted(counted), _claim: claim },
+            if has_room { self.threads } else { 1 },
+        )
+    }
+
+    /// The rows of `pile`, folded unless they are few or in order.
+    pub(super) async fn sorted(&self, mut pile: Pile, sizes: Sizes) -> Result<Sorted> {
+        let sort = &self.sort;
+        let in_order = sort.metrics.folding(|| sort.with_scratch(|scratch| pile.arrange(scratch)));
+        if in_order || sizes.one_leaf {
+            return Ok(sort.metrics.folding(|| Sorted::of_batches(pile, in_order, sizes))?);
+        }
+        let tree = sort.metrics.folding(|| pile.place(sizes.bins));
+        self.fold(pile, tree, sizes, true).await
+    }
+
+    /// Folds `pile` into the bins of `tree`, on as many tasks as `sizes` allows.
+    pub(super) async fn fold(
+        &self,
+        pile: Pile,
+        tree: Arc<Tree>,
+        sizes: Sizes,
+        join_bins: bool,
+    ) -> Result<Sorted> {
+        let (fold, lots) = self.sort.metrics.folding(|| Fold::new(pile, tree, sizes))?;
+        let fold = Arc::new(fold);
+        let (sort, shared) = (Arc::clone(&self.sort), Arc::clone(&fold));
+        let work = move |lot, _| {
+            Ok(sort.metrics.folding(|| sort.with_scratch(|scratch| shared.fold(lot, scratch)))?)
+        };
+        let chunks = tasks::share(lots, sizes.tasks, work).await?;
+        let fold = Arc::into_inner(fold)
+            .ok_or_else(|| internal_datafusion_err!("a fold outlived its tasks"))?;
+        Ok(self.sort.metrics.folding(|| fold.finish(chunks, join_bins)))
+    }
+}
+
+/// Sizes for `load` on up to `threads` tasks, in what `claim` can hold beyond `bytes`.
+pub(super) fn sizes(load: Load, threads: usize, bytes: usize, claim: &mut Claim) -> Sizes {
+    let mut workspace = Sizes::new(load, threads, usize::MAX).workspace;
+    while !claim.try_hold(bytes + workspace)
+        && bytes + workspace / 2 > claim.size()
+        && workspace > 1
+    {
+        workspace /= 2;
+    }
+    Sizes::new(
+        load,
+        threads,
+        if claim.is_bounded() { claim.size().saturating_sub(bytes) } else { usize::MAX },
+    )
+}

@@ -1,0 +1,207 @@
+//! A dense range of keys with no payload. Counters hold it, and no row is kept or moved.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::new_null_array;
+
+use super::{Pile, Result, Shape};
+use crate::histogram::{Counters, MAX_COUNTED_KEYS};
+use crate::kernels::Scan;
+use crate::keys::{Cursor, Reader, VALID, Words};
+use crate::payload::{Batch, Rows, fixed_array};
+
+/// Ranks are known for each block of this many keys.
+const BLOCK_KEYS: u64 = 64;
+
+/// Watches one input's keys, and takes over once there are two rows for each key of their range.
+pub(crate) struct Tally {
+    shape: Arc<Shape>,
+    most_keys: u64,
+    /// The lowest and the highest key so far, and how many rows there have been.
+    seen: (u64, u64, u64),
+    counters: Option<Counters<u64>>,
+    nulls: usize,
+}
+
+impl Tally {
+    /// `None` unless `shape` is one word and nothing else. The counters take about `most_bytes`.
+    pub fn new(shape: &Arc<Shape>, most_bytes: usize) -> Option<Self> {
+        shape.is_keys_alone().then(|| Self {
+            shape: Arc::clone(shape),
+            most_keys: most_bytes.min(MAX_COUNTED_KEYS) as u64,
+            seen: (u64::MAX, 0, 0),
+            counters: None,
+            nulls: 0,
+        })
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.counters.as_ref().map_or(0, Counters::heap_bytes)
+    }
+
+    pub fn is_counting(&self) -> bool {
+        self.counters.is_some()
+    }
+
+    /// Whether the keys have turned out too far apart to be counted.
+    pub fn has_given_up(&self) -> bool {
+        self.seen.1.saturating_sub(self.seen.0) >= self.most_keys
+    }
+
+    /// Counts `batch`, and all that waits in `pile`, if the keys are dense by now. Says whether.
+    pub fn take(&mut self, batch: &Batch, pile: &mut Pile) -> bool {
+        if self.count(batch, true) {
+            pile.take().into_batches().for_each(|batch| assert!(self.count(&batch, false)));
+            return true;
+        }
+        false
+    }
+
+    fn count(&mut self, batch: &Batch, is_new: bool) -> bool {
+        let (rows, buffers) = (Rows::of([batch]), &mut [Vec::new(), Vec::new()]);
+        let (reader, [for_flags, for_words]) = (Reader::new(&self.shape.keys, &rows), buffers);
+        let flags = reader.words(Cursor::default(), None, for_flags);
+        let Words::Each(mut words) = reader.words(Cursor { part: 0, offset: 1 }, None, for_words)
+        else {
+            return false;
+        };
+        let mut valid = Vec::new();
+        if let Words::Each(flags) = flags {
+            let mut len = 0;
+            valid.resize(words.len(), 0);
+            for (&word, &flag) in words.iter().zip(flags) {
+                valid[len] = word;
+                len += usize::from(flag == VALID);
+            }
+            words = &valid[..len];
+        }
+        if is_new && !words.is_empty() {
+            let (scan, (min, max, rows)) = (Scan::of(words), self.seen);
+            self.seen = (min.min(scan.min), max.max(scan.max), rows + words.len() as u64);
+            if self.has_given_up() {
+                return false;
+            }
+            Self::cover(&mut self.counters, self.seen);
+        }
+        let Some(counters) = &mut self.counters else { return false };
+        counters.add(words);
+        self.nulls += batch.rows - words.len();
+        true
+    }
+
+    /// Makes counters for the keys seen if they are dense, or widens those that there are.
+    fn cover(counters: &mut Option<Counters<u64>>, (min, max, rows): (u64, u64, u64)) {
+        let spare = match counters {
+            Some(counters) if counters.low() <= min && max <= counters.high() => return,
+            // Growing by a share keeps a range that drifts linear.
+            Some(_) => (max - min) / 4,
+            None if rows / 2 > max - min => (max - min) / 16,
+            None => return,
+        };
+        let mut wider = Counters::new(min.saturating_sub(spare), max.saturating_add(spare));
+        counters.iter().for_each(|narrow| wider.absorb(narrow));
+        *counters = Some(wider);
+    }
+}
+
+/// The keys of some tallies, in order.
+pub(crate) struct Counted {
+    shape: Arc<Shape>,
+    tables: Vec<Counters<u64>>,
+    /// The first key of each block that has rows, and the rank after its last among the values.
+    blocks: Vec<(u64, usize)>,
+    nulls: usize,
+}
+
+impl Counted {
+    pub fn new(shape: &Arc<Shape>, tallies: impl IntoIterator<Item = Tally>) -> Self {
+        let (mut tables, mut nulls, mut counts) = (Vec::new(), 0, Vec::new());
+        for tally in tallies {
+            nulls += tally.nulls;
+            tables.extend(tally.counters);
+        }
+        for table in &tables {
+            for block in (table.low() / BLOCK_KEYS..=table.high() / BLOCK_KEYS)
+                .map(|block| block * BLOCK_KEYS)
+            {
+                counts.push((block, table.sum(slots(table, block)) as usize));
+            }
+        }
+        // Each table's blocks ascend, and this sort merges such runs.
+        counts.sort_by_key(|&(block, _)| block);
+        let (mut blocks, mut rank) = (Vec::new(), 0);
+        for same in counts.chunk_by(|a, b| a.0 == b.0) {
+            let rows: usize = same.iter().map(|&(_, rows)| rows).sum();
+            rank += rows;
+            blocks.extend((rows > 0).then_some((same[0].0, rank)));
+        }
+        Self { shape: Arc::clone(shape), tables, blocks, nulls }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.values() + self.nulls
+    }
+
+    fn values(&self) -> usize {
+        self.blocks.last().map_or(0, |&(_, end)| end)
+    }
+
+    pub fn bins(&self) -> usize {
+        self.blocks.len()
+    }
+
+    /// The first rows of `ranks`: all of them, or up to where the nulls start or end.
+    pub fn batch(&self, ranks: Range<usize>) -> Result<Batch> {
+        let (part, data_type) = (&self.shape.keys.parts[0], &self.shape.types[0]);
+        let first = if part.options.nulls_first { self.nulls } else { 0 };
+        let array =
+            match part.codec.filter(|_| (first..first + self.values()).contains(&ranks.start)) {
+                Some(codec) => {
+                    let words =
+                        self.words(ranks.start - first..(ranks.end - first).min(self.values()));
+                    fixed_array(data_type, codec.decode(&words, 0), None, words.len())?
+                }
+                None if ranks.start < first => {
+                    new_null_array(data_type, ranks.end.min(first) - ranks.start)
+                }
+                None => new_null_array(data_type, ranks.len()),
+            };
+        Ok(Batch { rows: array.len(), columns: vec![array] })
+    }
+
+    fn words(&self, ranks: Range<usize>) -> Vec<u64> {
+        // Writing this many copies of each key, whatever its count, spares a mispredicted branch.
+        const COPIES: usize = 16;
+        let first = self.blocks.partition_point(|&(_, end)| end <= ranks.start);
+        let mut skipped = ranks.start - first.checked_sub(1).map_or(0, |last| self.blocks[last].1);
+        let (mut words, mut end) = (vec![0; ranks.len() + COPIES], 0);
+        for &(block, _) in &self.blocks[first..] {
+            let mut counts = [0; BLOCK_KEYS as usize];
+            for table in &self.tables {
+                for slot in slots(table, block) {
+                    counts[(table.key(slot) - block) as usize] += table.count(slot) as usize;
+                }
+            }
+            for (key, count) in (block..=block + (BLOCK_KEYS - 1)).zip(counts) {
+                let copies = count.saturating_sub(skipped).min(ranks.len() - end);
+                words[end..end + COPIES].fill(key);
+                if copies > COPIES {
+                    words[end..end + copies].fill(key);
+                }
+                (skipped, end) = (skipped.saturating_sub(count), end + copies);
+            }
+            if end == ranks.len() {
+                break;
+            }
+        }
+        words.truncate(end);
+        words
+    }
+}
+
+/// The slots that `table` has for the block that starts with the key `block`.
+fn slots(table: &Counters<u64>, block: u64) -> Range<usize> {
+    let (low, high) = (block.max(table.low()), (block + (BLOCK_KEYS - 1)).min(table.high()));
+    if low > high { 0..0 } else { (low - table.low()) as usize..(high - table.low()) as usize + 1 }
+}
