@@ -8,7 +8,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
-use arrow::array::{ArrayRef, Int32Array, Int64Array};
+use arrow::array::{ArrayRef, Int32Array, Int64Array, StringArray};
 use arrow::compute::{SortColumn, take};
 use patterns::Pattern;
 
@@ -23,7 +23,20 @@ fn main() -> Result<(), arrow::error::ArrowError> {
         |pattern: Pattern| Arc::new(Int32Array::from(pattern.words::<i32>(ROWS, 1))) as ArrayRef;
     let int64 =
         |pattern: Pattern| Arc::new(Int64Array::from(pattern.words::<i64>(ROWS, 2))) as ArrayRef;
+    let texts = |text: fn(u128) -> String| {
+        Arc::new(StringArray::from_iter_values(
+            Pattern::Uniform.words(ROWS, 3).into_iter().map(text),
+        )) as ArrayRef
+    };
     let cases = [
+        ("32 hex digits", vec![texts(|bits| format!("{bits:032x}"))]),
+        (
+            "paths with a shared prefix",
+            vec![texts(|bits| {
+                let (month, day, part) = (bits % 12, (bits >> 8) % 31, (bits >> 64) as u32);
+                format!("/warehouse/sales/orders/month={month:02}/day={day:02}/part-{part}.parquet")
+            })],
+        ),
         ("`Int32`, uniform", vec![int32(Pattern::Uniform)]),
         ("`Int64`, uniform", vec![int64(Pattern::Uniform)]),
         ("`Int64`, Zipf", vec![int64(Pattern::Zipf)]),

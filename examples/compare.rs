@@ -20,7 +20,7 @@ use indicatif::ProgressBar;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const TPCH_QUERIES: [(&str, &str); 6] = [
+const TPCH_QUERIES: [(&str, &str); 7] = [
     ("one key", "SELECT l_partkey FROM lineitem ORDER BY l_partkey"),
     (
         "three columns",
@@ -31,6 +31,7 @@ const TPCH_QUERIES: [(&str, &str); 6] = [
         "SELECT l_shipdate, l_extendedprice, l_orderkey FROM lineitem ORDER BY l_shipdate DESC, l_extendedprice",
     ),
     ("id, then text", "SELECT l_suppkey, l_comment FROM lineitem ORDER BY l_suppkey, l_comment"),
+    ("text", "SELECT l_comment, l_partkey FROM lineitem ORDER BY l_comment"),
     ("all columns", "SELECT * FROM lineitem ORDER BY l_partkey"),
     (
         "window",

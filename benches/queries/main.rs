@@ -23,7 +23,7 @@ use datafusion::common::Result;
 /// Times SQL queries with and without the fractal sort, and checks their answers.
 #[derive(Parser)]
 struct Arguments {
-    /// Run only what has one of these in its name
+    /// Run only what has one of these names, or one that starts so
     filters: Vec<String>,
     #[arg(long, value_enum, default_value_t = Suite::Workloads)]
     suite: Suite,
@@ -49,8 +49,12 @@ struct Arguments {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Suite {
-    /// The workloads, against their targets
+    /// The workloads
     Workloads,
+    /// Long, shared and narrow values beside one key
+    Rows,
+    /// The eleven sorts of DataFusion's `sort_tpch`, on Parquet
+    SortTpch,
     /// The workloads without stock, for profiling
     Alone,
     /// Every key pattern against uniform keys
@@ -71,7 +75,11 @@ enum Suite {
 
 impl Arguments {
     fn wants(&self, name: &str) -> bool {
-        self.filters.is_empty() || self.filters.iter().any(|filter| name.contains(filter))
+        self.filters.is_empty()
+            || self.filters.iter().any(|filter| {
+                // `q1` is not to choose `q10`.
+                name.strip_prefix(filter).is_some_and(|rest| !rest.starts_with(char::is_numeric))
+            })
     }
 }
 
@@ -82,6 +90,8 @@ fn main() -> Result<()> {
     runtime.block_on(async {
         match arguments.suite {
             Suite::Workloads => suites::workloads(&arguments).await,
+            Suite::Rows => suites::rows(&arguments).await,
+            Suite::SortTpch => suites::sort_tpch(&arguments).await,
             Suite::Alone => suites::alone(&arguments).await,
             Suite::Shapes => suites::shapes(&arguments).await,
             Suite::Flags => suites::flags(&arguments).await,

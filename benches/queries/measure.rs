@@ -42,6 +42,8 @@ pub struct Times {
     pub fractal: f64,
     /// Whether the rule replaced any sort.
     pub applied: bool,
+    /// Stock's, and then the fractal sort's.
+    pub peak_megabytes: [f64; 2],
 }
 
 impl Times {
@@ -73,7 +75,10 @@ impl Sessions {
                 expected.rows
             );
         }
-        let mut times = Times { stock: f64::MAX, fractal: f64::MAX, applied: answer.fractal };
+        let peak_megabytes =
+            [peak_megabytes(&self.stock, sql).await?, peak_megabytes(&self.fractal, sql).await?];
+        let mut times =
+            Times { stock: f64::MAX, fractal: f64::MAX, applied: answer.fractal, peak_megabytes };
         for _ in 0..runs {
             times.stock = times.stock.min(seconds(&self.stock, sql).await?);
             times.fractal = times.fractal.min(seconds(&self.fractal, sql).await?);

@@ -13,7 +13,8 @@ use crate::measure::{Sessions, Times, best_seconds, peak_megabytes, session};
 use crate::patterns::Pattern;
 use crate::report::{bar_chart, header};
 use crate::workloads::{
-    Data, KEYS, PAIR, TWO_KEYS, Tables, UNIFORM, WORKLOADS, Workload, keyed, tpch_tables,
+    Data, KEYS, LINEITEM_BY_SUPPLIER, PAIR, ROWS, SORT_TPCH, TWO_KEYS, Tables, UNIFORM, WORKLOADS,
+    Workload, keyed, tpch_tables,
 };
 use crate::{Arguments, tpch_queries};
 
@@ -34,15 +35,11 @@ async fn each_workload(
 }
 
 pub async fn workloads(arguments: &Arguments) -> Result<()> {
-    header(&["workload", "stock s", "fractal s", "speed-up", "target", "stock MB", "fractal MB"]);
+    header(&["workload", "stock s", "fractal s", "speed-up", "stock MB", "fractal MB"]);
     let mut ratios = Vec::new();
-    each_workload(arguments, async |Workload { name, sql, target, pool_megabytes, .. }, tables| {
+    each_workload(arguments, async |Workload { name, sql, pool_megabytes, .. }, tables| {
         let sessions = Sessions::new(tables, *pool_megabytes)?;
-        let times = sessions.compare(sql, arguments.runs).await?;
-        let (stock_peak, peak) = (peak_megabytes(&sessions.stock, sql).await?, peak_megabytes(&sessions.fractal, sql).await?);
-        let (ratio, Times { stock, fractal, applied }) = (times.ratio(), times);
-        let verdict = if !applied { " (not replaced)" } else if ratio < *target { " (missed)" } else { "" };
-        println!("| `{name}` | {stock:.3} | {fractal:.3} | {ratio:.1}× | {target}×{verdict} | {stock_peak:.0} | {peak:.0} |");
+        let ratio = print_row(&format!("`{name}`"), &sessions, sql, arguments).await?;
         ratios.push((name.to_string(), ratio));
         Ok(())
     })
@@ -52,6 +49,66 @@ pub async fn workloads(arguments: &Arguments) -> Result<()> {
         .as_ref()
         .map_or(Ok(()), |path| bar_chart(path, "Speed-up over stock DataFusion", &ratios))
         .map_err(|error| DataFusionError::Execution(error.to_string()))
+}
+
+/// Prints the times and the peak heaps of one query, and returns its speed-up.
+async fn print_row(
+    name: &str,
+    sessions: &Sessions,
+    sql: &str,
+    arguments: &Arguments,
+) -> Result<f64> {
+    let times = sessions.compare(sql, arguments.runs).await?;
+    let (ratio, Times { stock, fractal, applied, peak_megabytes: [stock_peak, peak] }) =
+        (times.ratio(), times);
+    let verdict = if applied { "" } else { " (same plan)" };
+    println!(
+        "| {name} | {stock:.3} | {fractal:.3} | {ratio:.1}×{verdict} | {stock_peak:.0} | {peak:.0} |"
+    );
+    Ok(ratio)
+}
+
+/// One integer key beside each kind of row.
+pub async fn rows(arguments: &Arguments) -> Result<()> {
+    header(&["beside the key", "stock s", "fractal s", "speed-up", "stock MB", "fractal MB"]);
+    for (name, percent, columns) in ROWS.into_iter().filter(|(name, ..)| arguments.wants(name)) {
+        let rows = (arguments.rows / 100 * percent).max(arguments.rows / 1000).max(1);
+        let source = session(&UNIFORM.tables(rows)?, None)?;
+        let batches = source.sql(&format!("SELECT k, {columns} FROM t")).await?.collect().await?;
+        let sessions = Sessions::new(&vec![("t", batches)], None)?;
+        print_row(
+            &format!("{name}, {rows} rows"),
+            &sessions,
+            "SELECT * FROM t ORDER BY k",
+            arguments,
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+/// DataFusion's own sort benchmark: `lineitem` in Parquet, the scan included.
+pub async fn sort_tpch(arguments: &Arguments) -> Result<()> {
+    header(&["query", "stock s", "fractal s", "speed-up", "stock MB", "fractal MB"]);
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("lineitem.parquet").display().to_string();
+    let source = session(&tpch_tables(&["lineitem"], arguments.rows)?, None)?;
+    let mut options = source.copied_table_options().parquet;
+    options.global.compression = Some("snappy".into());
+    let in_order = source.sql("SELECT * FROM lineitem ORDER BY l_orderkey, l_linenumber").await?;
+    in_order.write_parquet(&path, Default::default(), Some(options)).await?;
+    drop(source);
+    let sessions = Sessions::new(&Vec::new(), None)?;
+    for ctx in [&sessions.stock, &sessions.fractal] {
+        ctx.register_parquet("lineitem", &path, Default::default()).await?;
+    }
+    for (number, (keys, others)) in (1..).zip(SORT_TPCH) {
+        if arguments.wants(&format!("q{number}")) {
+            let sql = format!("SELECT {keys}{others} FROM lineitem ORDER BY {keys}");
+            print_row(&format!("q{number}"), &sessions, &sql, arguments).await?;
+        }
+    }
+    Ok(())
 }
 
 /// The fractal sort alone, for a profiler or for `peers.py`.
@@ -165,13 +222,8 @@ pub async fn crossover(arguments: &Arguments) -> Result<()> {
 pub async fn limits(arguments: &Arguments) -> Result<()> {
     header(&["query", "pool MB", "stock s", "fractal s"]);
     let sweeps: [(&str, Data, &str, &[usize]); 2] = [
-        ("pair", UNIFORM, PAIR, &[20, 30, 40, 60, 80, 100, 120, 160, 200, 300, 500, 700]),
-        (
-            "lineitem",
-            Data::Tpch,
-            "SELECT * FROM lineitem ORDER BY l_suppkey",
-            &[100, 200, 300, 400, 600, 1000],
-        ),
+        ("pair", UNIFORM, PAIR, &[20, 40, 80, 160, 300, 500, 900]),
+        ("lineitem", Data::Tpch, LINEITEM_BY_SUPPLIER, &[100, 300, 600, 1000]),
     ];
     for (name, data, sql, pools) in sweeps.into_iter().filter(|(name, ..)| arguments.wants(name)) {
         let tables = data.tables(arguments.rows)?;

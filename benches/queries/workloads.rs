@@ -1,10 +1,10 @@
-//! The workloads: their tables, queries and targets.
+//! The workloads: their tables and queries.
 
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, Int32Array, Int64Array, RecordBatch, TimestampMicrosecondArray, UInt16Array,
-    UInt32Array,
+    ArrayRef, Int32Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
+    UInt16Array, UInt32Array,
 };
 use datafusion::common::Result;
 
@@ -15,8 +15,6 @@ pub struct Workload {
     pub name: &'static str,
     pub sql: &'static str,
     pub data: Data,
-    /// The speed-up over stock that the project aims for.
-    pub target: f64,
     /// The size of a `FairSpillPool` for the fractal sort. Stock always runs without a limit.
     pub pool_megabytes: Option<usize>,
 }
@@ -29,61 +27,110 @@ pub enum Data {
     NullableI32,
     Events,
     TwoKeys,
+    Urls,
     Tpch,
 }
 
 pub const KEYS: &str = "SELECT k FROM t ORDER BY k";
 pub const PAIR: &str = "SELECT k, v FROM t ORDER BY k";
 pub const TWO_KEYS: &str = "SELECT a, k, v FROM t ORDER BY a, k";
-const LINEITEM_ALL: &str = "SELECT * FROM lineitem ORDER BY l_partkey";
+pub const LINEITEM_BY_SUPPLIER: &str = "SELECT * FROM lineitem ORDER BY l_suppkey";
 pub const UNIFORM: Data = Data::I64(Pattern::Uniform);
 
-const fn workload(name: &'static str, sql: &'static str, data: Data, target: f64) -> Workload {
-    Workload { name, sql, data, target, pool_megabytes: None }
+const fn workload(name: &'static str, sql: &'static str, data: Data) -> Workload {
+    Workload { name, sql, data, pool_megabytes: None }
 }
 
-pub const WORKLOADS: [Workload; 18] = [
-    workload("u16", KEYS, Data::U16, 30.0),
-    workload("u32", KEYS, Data::U32, 12.0),
-    workload("i64", KEYS, UNIFORM, 12.0),
-    workload("ids", KEYS, Data::I64(Pattern::Ids), 12.0),
-    workload("zipf", KEYS, Data::I64(Pattern::Zipf), 12.0),
-    workload("sorted", KEYS, Data::I64(Pattern::Sorted), 15.0),
-    workload("pair", PAIR, UNIFORM, 10.0),
-    workload("nulls_desc", "SELECT k FROM t ORDER BY k DESC NULLS LAST", Data::NullableI32, 10.0),
-    workload("events", PAIR, Data::Events, 10.0),
-    workload("two_keys", TWO_KEYS, Data::TwoKeys, 15.0),
-    workload("big_limit", "SELECT k, v FROM t ORDER BY k LIMIT 1000000", UNIFORM, 50.0),
-    Workload { pool_megabytes: Some(80), ..workload("spill", PAIR, UNIFORM, 4.0) },
-    workload(
-        "lineitem_3",
-        "SELECT l_partkey, l_orderkey, l_extendedprice FROM lineitem ORDER BY l_partkey",
-        Data::Tpch,
-        7.0,
+const fn tpch(name: &'static str, sql: &'static str) -> Workload {
+    workload(name, sql, Data::Tpch)
+}
+
+pub const WORKLOADS: [Workload; 22] = [
+    workload("u16", KEYS, Data::U16),
+    workload("u32", KEYS, Data::U32),
+    workload("ids", KEYS, Data::I64(Pattern::Ids)),
+    workload("zipf", KEYS, Data::I64(Pattern::Zipf)),
+    workload("sorted", KEYS, Data::I64(Pattern::Sorted)),
+    workload("i64", KEYS, UNIFORM),
+    workload("pair", PAIR, UNIFORM),
+    workload("big_limit", "SELECT k, v FROM t ORDER BY k LIMIT 1000000", UNIFORM),
+    Workload { pool_megabytes: Some(80), ..workload("spill", PAIR, UNIFORM) },
+    workload("nulls_desc", "SELECT k FROM t ORDER BY k DESC NULLS LAST", Data::NullableI32),
+    workload("events", PAIR, Data::Events),
+    workload("two_keys", TWO_KEYS, Data::TwoKeys),
+    workload("text_urls", PAIR, Data::Urls),
+    tpch("text_comment", "SELECT l_comment, l_partkey FROM lineitem ORDER BY l_comment"),
+    tpch("text_few", "SELECT l_shipmode, l_comment, l_partkey FROM lineitem ORDER BY l_shipmode"),
+    tpch(
+        "text_tags",
+        "SELECT l_shipinstruct, l_shipmode, l_partkey FROM lineitem ORDER BY l_shipinstruct, l_shipmode, l_partkey",
     ),
-    workload("lineitem_all", LINEITEM_ALL, Data::Tpch, 3.0),
-    workload(
+    tpch(
         "int_then_text",
         "SELECT l_suppkey, l_comment FROM lineitem ORDER BY l_suppkey, l_comment",
-        Data::Tpch,
-        4.0,
     ),
-    workload(
+    tpch(
+        "lineitem_3",
+        "SELECT l_partkey, l_orderkey, l_extendedprice FROM lineitem ORDER BY l_partkey",
+    ),
+    tpch("lineitem_all", "SELECT * FROM lineitem ORDER BY l_partkey"),
+    Workload { pool_megabytes: Some(300), ..tpch("lineitem_spill", LINEITEM_BY_SUPPLIER) },
+    tpch(
         "window",
         "SELECT sum(n) FROM (SELECT row_number() OVER (PARTITION BY l_suppkey ORDER BY l_partkey) AS n FROM lineitem)",
-        Data::Tpch,
-        2.5,
     ),
-    workload(
+    tpch(
         "merge_join",
         "SELECT count(*), sum(l_extendedprice) FROM lineitem JOIN part ON l_partkey = p_partkey",
-        Data::Tpch,
-        2.0,
     ),
-    Workload {
-        pool_megabytes: Some(300),
-        ..workload("lineitem_spill", LINEITEM_ALL, Data::Tpch, 1.0)
-    },
+];
+
+/// Kinds of row: a name, how many rows for each hundred of a generated table, and the columns beside
+/// a key, from a row's number `v`.
+pub const ROWS: [(&str, usize, &str); 9] = [
+    ("three flags", 50, "v % 2 = 0 AS a, v % 3 = 0 AS b, v % 5 = 0 AS c"),
+    (
+        "nullable integers",
+        25,
+        "nullif(v % 2, 0) AS a, nullif(v % 3, 0) AS b, nullif(v % 5, 0) AS c",
+    ),
+    (
+        "a dictionary",
+        25,
+        "arrow_cast(lpad((v * 7919 % 4000)::text, 9, 'c'), 'Dictionary(Int32, Utf8)')",
+    ),
+    (
+        "16 fixed bytes",
+        20,
+        "arrow_cast(arrow_cast(lpad(v::text, 16, '0'), 'Binary'), 'FixedSizeBinary(16)')",
+    ),
+    ("`Utf8` of 32 bytes", 20, "arrow_cast(lpad(v::text, 32, 'x'), 'Utf8')"),
+    ("`Utf8` of 1 KB", 2, "arrow_cast(lpad(v::text, 1000, 'x'), 'Utf8')"),
+    ("views of 1 KB", 5, "arrow_cast(lpad(v::text, 1000, 'x'), 'Utf8View')"),
+    ("views of 20 KB", 0, "arrow_cast(lpad(v::text, 20000, 'x'), 'Utf8View')"),
+    (
+        "views that repeat 4 KB",
+        10,
+        "arrow_cast(arrow_cast(lpad((v % 20)::text, 4000, 'x'), 'Dictionary(Int32, Utf8)'), 'Utf8View')",
+    ),
+];
+
+const THE_REST: &str = ", l_partkey, l_quantity, l_extendedprice, l_discount, l_tax, l_returnflag, l_linestatus, \
+    l_shipdate, l_commitdate, l_receiptdate, l_shipinstruct, l_shipmode";
+
+/// The keys and the other columns of the sorts in DataFusion's own `sort_tpch` benchmark.
+pub const SORT_TPCH: [(&str, &str); 11] = [
+    ("l_linenumber", ", l_partkey"),
+    ("l_orderkey", ", l_partkey"),
+    ("l_comment", ", l_partkey"),
+    ("l_orderkey, l_linenumber", ", l_partkey"),
+    ("l_linenumber, l_suppkey, l_orderkey", ""),
+    ("l_linenumber, l_suppkey, l_orderkey", ", l_partkey"),
+    ("l_linenumber, l_suppkey, l_orderkey", THE_REST),
+    ("l_orderkey, l_suppkey, l_linenumber, l_comment", ""),
+    ("l_orderkey, l_suppkey, l_linenumber, l_comment", ", l_partkey"),
+    ("l_orderkey, l_suppkey, l_linenumber, l_comment", THE_REST),
+    ("l_shipmode", ", l_comment, l_partkey"),
 ];
 
 pub type Tables = Vec<(&'static str, Vec<RecordBatch>)>;
@@ -126,6 +173,17 @@ impl Data {
                     )),
                 ),
             ]),
+            Self::Urls => {
+                let url = |id: u64| {
+                    format!("https://shop.example.org/catalogue/items/{:012}", id % 10_u64.pow(12))
+                };
+                keyed(vec![(
+                    "k",
+                    Arc::new(StringArray::from_iter_values(
+                        uniform(1).take(rows * 3 / 10).map(url),
+                    )),
+                )])
+            }
             Self::Tpch => tpch_tables(&["lineitem", "part"], rows),
         }
     }

@@ -13,7 +13,6 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion::prelude::SessionContext;
-use datafusion_fractal_sort::FractalSortExec;
 use futures::TryStreamExt;
 
 /// Seconds from the SQL text to the last batch. Batches are dropped as they come.
@@ -25,7 +24,7 @@ pub async fn seconds(ctx: &SessionContext, sql: &str) -> Result<f64> {
 }
 
 pub struct Answer {
-    /// Whether the plan had a `FractalSortExec`.
+    /// Whether the plan had a node of this crate.
     pub fractal: bool,
     pub rows: usize,
     digests: Vec<Digest>,
@@ -37,7 +36,7 @@ impl Answer {
         // A projection may drop the sort keys; their order is then checked below it, in a run of its own.
         for depth in 0.. {
             let mut plan = ctx.sql(sql).await?.create_physical_plan().await?;
-            fractal = plan.exists(|node| Ok(node.is::<FractalSortExec>()))?;
+            fractal = plan.exists(|node| Ok(node.name().starts_with("Fractal")))?;
             let limited =
                 plan.exists(|node| Ok(node.fetch().is_some() || node.name() == "GlobalLimitExec"))?;
             for _ in 0..depth {

@@ -15,9 +15,6 @@ use super::{Sort, tasks};
 use crate::payload::{Batch, Copying, Rows, moved_bytes};
 use crate::sorter::{Output, Sizes};
 
-/// Shorter batches are joined up to this size. Beyond it, a batch is worth passing on as it is.
-const MAX_JOINED_BYTES: usize = 4 << 20;
-
 /// Batches that are to become one.
 #[derive(Default)]
 struct Group {
@@ -153,6 +150,8 @@ impl Job {
             first_rank: self.first_rank,
         };
         let is_last = self.segment.is_none();
+        let (joined_bytes, measure) =
+            self.segment.as_ref().map_or((0, moved_bytes as _), |segment| segment.joining());
         let batches = match &self.segment {
             Some(segment) => sort.metrics.reconstructing(|| {
                 sort.with_scratch(|scratch| segment.reconstruct(&mut self.ranks, output, scratch))
@@ -164,14 +163,9 @@ impl Job {
 
         let (mut open, mut groups) = ((&mut self.left_over).await, Vec::new());
         for batch in batches {
-            let is_whole = batch.rows == sort.batch_rows;
-            let bytes: usize = batch
-                .columns
-                .iter()
-                .filter(|_| !is_whole)
-                .map(|column| moved_bytes(column, 0..batch.rows))
-                .sum();
-            if open.rows + batch.rows > sort.batch_rows || open.bytes + bytes > MAX_JOINED_BYTES {
+            let bytes =
+                if batch.rows == sort.batch_rows { 0 } else { batch.bytes(batch.rows, measure) };
+            if open.rows + batch.rows > sort.batch_rows || open.bytes + bytes > joined_bytes {
                 groups.push(std::mem::take(&mut open));
             }
             (open.rows, open.bytes) = (open.rows + batch.rows, open.bytes + bytes);

@@ -33,6 +33,9 @@ const MAX_DEPTH: usize = 32;
 /// Ranges of this size stay in cache from the read to the output, and are worth a task.
 const RANGE_BYTES: usize = 1 << 20;
 
+/// Sorting a range at full speed takes about this many times its size.
+const WORKING_MULTIPLE: usize = 3;
+
 /// The index, and values that stay in memory for the rows on disk, may each take this share of it.
 const INDEX_SHARE: usize = 4;
 
@@ -193,7 +196,11 @@ impl Pass {
         let runs = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
         let ranges = Ranges::new(self.spill()?, runs, RANGE_BYTES.min(room / 4), room / 3 * 2);
 
+        // The operators above are about to start, and may need all that the ranges do not.
         let threads = self.threads;
+        let lane_bytes = (WORKING_MULTIPLE * ranges.largest()).max(RANGE_BYTES);
+        claim.shrink_to(index_bytes + (Sizes::jobs_for(threads) + 1) * lane_bytes);
+        let room = claim.size().saturating_sub(index_bytes);
         let sorts = tasks::produced(Sizes::jobs_for(threads), move |sender| async move {
             let mut ranges = ranges;
             for (number, range) in ranges.by_ref().enumerate() {

@@ -62,7 +62,7 @@ impl Footprint {
 
     /// The price where there is no limit to keep, and the source holds the batch anyway.
     pub fn price_of_copy(&self, batch: &Batch) -> Price {
-        let bytes = batch.columns.iter().map(|column| moved_bytes(column, 0..batch.rows)).sum();
+        let bytes = batch.bytes(batch.rows, moved_bytes);
         Price { bytes, unused: self.unused, ..Price::default() }
     }
 

@@ -9,7 +9,7 @@ use super::external::Spilled;
 use super::footprint::{ARRAY_BYTES, Footprint, Price};
 use super::limit::Pruner;
 use super::{Batches, Claim, Pass, tasks};
-use crate::payload::{Batch, Copying, Interner, Rows, moved_bytes, owned_bytes};
+use crate::payload::{Batch, Interner, Rows, moved_bytes, owned_bytes};
 use crate::sorter::{Counted, Load, Pile, Tally};
 
 /// Less than this is not worth a run: its index would take a large part of what it frees.
@@ -125,7 +125,7 @@ impl Ingest {
     async fn hold(&mut self, mut rest: Batch) -> Result<()> {
         let mut most_bytes = usize::MAX;
         loop {
-            let (price, moved) = (self.price(&rest), size(&rest, rest.rows, moved_bytes));
+            let (price, moved) = (self.price(&rest), rest.bytes(rest.rows, moved_bytes));
             let most_unused = (self.claim.expected() / UNUSED_SHARE).min(self.most_unused());
             let is_lean = price.unused <= most_unused.max(self.footprint.unused);
             if is_lean && self.claim.hold(self.needed(rest.rows, moved, price.bytes)).await {
@@ -163,7 +163,7 @@ impl Ingest {
                 }
             }
             self.pass.sort.metrics.folding(|| -> Result<()> {
-                let copy = Rows::of([&rest]).narrow(0..rows).to_batch(None, Copying::ALL)?;
+                let copy = Rows::of([&rest]).narrow(0..rows).compacted(most_bytes)?;
                 self.footprint.add(self.footprint.price(&copy, false));
                 self.pile.push(copy);
                 Ok(())
@@ -264,19 +264,11 @@ impl Pass {
     }
 }
 
-pub(super) fn size(
-    batch: &Batch,
-    rows: usize,
-    of_column: fn(&dyn arrow::array::Array, std::ops::Range<usize>) -> usize,
-) -> usize {
-    batch.columns.iter().map(|column| of_column(column, 0..rows)).sum()
-}
-
 /// How many of the first rows of `batch` have a copy of at most `most_bytes`, at least one; and its size.
 fn head(batch: &Batch, most_bytes: usize) -> (usize, usize) {
     let mut rows = batch.rows;
     loop {
-        let bytes = size(batch, rows, owned_bytes);
+        let bytes = batch.bytes(rows, owned_bytes);
         if bytes <= most_bytes || rows == 1 {
             return (rows, bytes);
         }

@@ -11,7 +11,6 @@ use datafusion::common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::ingest::size;
 use super::segment::Segments;
 use super::{Batches, Claim, Pass, Sort, tasks};
 use crate::keys::Keys;
@@ -149,7 +148,7 @@ impl Stream {
                 self.last.0 = keys.words_of(&batch, batch.rows - 1, usize::MAX);
                 for start in (0..batch.rows).step_by(Pile::MAX_BATCH_ROWS) {
                     let part = batch.slice(start..batch.rows.min(start + Pile::MAX_BATCH_ROWS));
-                    let bytes = size(&part, part.rows, owned_bytes);
+                    let bytes = part.bytes(part.rows, owned_bytes);
                     self.buffered.push_back((part, bytes));
                 }
                 return Ok(());

@@ -8,12 +8,18 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 
 use super::{Claim, Pass, tasks};
-use crate::payload::{Batch, Copying};
+use crate::payload::{Batch, Copying, Measure, moved_bytes, owned_bytes};
 use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, Tree};
 
 /// In a limited pool, text this short on average is copied to the output. The operators above are
 /// charged for every buffer that a batch refers to, and stock's would be no larger than its rows'.
 const SHORT_TEXT_BYTES: usize = 128;
+
+/// A batch may keep all of a segment this small alive.
+const SMALL_SEGMENT_BYTES: usize = 2 << 20;
+
+/// Shorter batches are joined up to this size. Beyond it, a batch is worth passing on as it is.
+const MAX_JOINED_BYTES: usize = 2 << 20;
 
 /// A job of counted keys has this many batches.
 const COUNTED_BATCHES: usize = 32;
@@ -21,7 +27,7 @@ const COUNTED_BATCHES: usize = 32;
 /// Rows that sort after those of all earlier segments, and the memory that they hold.
 pub(super) struct Segment {
     rows: Held,
-    _claim: Claim,
+    claim: Claim,
 }
 
 enum Held {
@@ -50,6 +56,16 @@ impl Segment {
         match &self.rows {
             Held::Sorted(sorted, _) => sorted.rows(),
             Held::Counted(counted) => counted.rows(),
+        }
+    }
+
+    /// The most to hold in order to make one batch of several, and how to measure a column for that.
+    pub fn joining(&self) -> (usize, Measure) {
+        match self.claim.is_bounded() {
+            true => {
+                ((self.claim.size() / 4).clamp(MAX_JOINED_BYTES / 2, MAX_JOINED_BYTES), owned_bytes)
+            }
+            false => (MAX_JOINED_BYTES, moved_bytes),
         }
     }
 
@@ -110,16 +126,13 @@ impl Pass {
         self.sort.metrics.bins.add(sorted.bins());
         claim.shrink_to(bytes + sizes.workspace);
         // A batch that referred to pieces from disk would keep a whole range of them alive.
-        let text_below = match claim.is_bounded() {
+        let text_below = match claim.is_bounded() && bytes > SMALL_SEGMENT_BYTES {
             true if self.depth > 0 => usize::MAX,
             true => SHORT_TEXT_BYTES,
             false => 0,
         };
         let copying = Copying { text_below: Some(text_below), dictionaries: false };
-        Ok(Segments::one(
-            Segment { rows: Held::Sorted(sorted, copying), _claim: claim },
-            sizes.tasks,
-        ))
+        Ok(Segments::one(Segment { rows: Held::Sorted(sorted, copying), claim }, sizes.tasks))
     }
 
     pub(super) fn counted(&self, counted: Counted, claim: Option<Claim>) -> Segments {
@@ -129,7 +142,7 @@ impl Pass {
             COUNTED_BATCHES * self.sort.batch_rows.min(counted.rows()) * size_of::<u64>();
         let has_room = claim.try_hold(claim.size() + Sizes::jobs_for(self.threads) * job_bytes);
         Segments::one(
-            Segment { rows: Held::Counted(counted), _claim: claim },
+            Segment { rows: Held::Counted(counted), claim },
             if has_room { self.threads } else { 1 },
         )
     }

@@ -193,8 +193,8 @@ impl<'a> Reader<'a> {
     fn values(&self, at: Cursor, codec: Codec) -> Vec<u64> {
         let (rows, mut words) = (self.rows[at.part], Vec::with_capacity(self.len));
         let sources = value_bytes(&rows.column(self.keys.parts[at.part].column));
-        crate::payload::for_each_span(&sources, codec.bytes(), &rows.spans, |bytes| {
-            codec.encode(bytes, at.offset - 1, &mut words);
+        crate::payload::for_each_span(&sources, codec.bytes(), &rows.spans, |bytes, len| {
+            codec.encode(&bytes[..len], at.offset - 1, &mut words);
         });
         // Whatever lies under the nulls is replaced by one of the values, which widens no range.
         let flags = self.numbers(Cursor { offset: 0, ..at });

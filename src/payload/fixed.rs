@@ -1,5 +1,6 @@
 //! Values of one width: copied end to end into cache, then permuted there.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use arrow::array::{
     Array, ArrayData, ArrayRef, ArrowPrimitiveType, AsArray, PrimitiveArray, downcast_primitive,
     make_array,
 };
-use arrow::buffer::{Buffer, MutableBuffer, NullBuffer, ScalarBuffer};
+use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::DataType;
 use bytemuck::Pod;
 
@@ -29,7 +30,7 @@ pub(crate) struct ColumnBuffer {
 }
 
 impl ColumnBuffer {
-    /// At least `len` stale bytes.
+    /// At least `len` bytes. Those that were last loaded stay, with a block's worth after them.
     pub(super) fn bytes(&mut self, len: usize) -> &mut [u8] {
         bytemuck::cast_slice_mut(scratch(&mut self.values, len.div_ceil(size_of::<[i128; 2]>())))
     }
@@ -37,10 +38,13 @@ impl ColumnBuffer {
     /// Copies the values of `spans` end to end, and returns the copy.
     pub(super) fn load(&mut self, sources: &[&[u8]], width: usize, spans: &[Span]) -> &mut [u8] {
         let len = width * spans.iter().map(|span| span.len).sum::<usize>();
-        let (values, mut end) = (self.bytes(len), 0);
-        for_each_span(sources, width, spans, |bytes| {
-            values[end..end + bytes.len()].copy_from_slice(bytes);
-            end += bytes.len();
+        let (values, mut end) = (self.bytes(len + BLOCK_BYTES), 0);
+        for_each_span(sources, width, spans, |onward, len| {
+            match onward.first_chunk::<BLOCK_BYTES>().filter(|_| len <= BLOCK_BYTES) {
+                Some(block) => values[end..end + BLOCK_BYTES].copy_from_slice(block),
+                None => values[end..end + len].copy_from_slice(&onward[..len]),
+            }
+            end += len;
         });
         &mut values[..len]
     }
@@ -54,13 +58,9 @@ impl ColumnBuffer {
     ) -> Vec<Buffer> {
         // Rows that stay in order need not pass through here.
         let Some(order) = selection.order else {
-            let concat = |cut: &Range<usize>| {
-                let mut out = MutableBuffer::new(cut.len() * width);
-                let spans = narrow(selection.spans, cut.clone());
-                for_each_span(sources, width, &spans, |bytes| out.extend_from_slice(bytes));
-                out.into()
-            };
-            return selection.cuts.iter().map(concat).collect();
+            let cut =
+                |cut: &Range<usize>| concat(sources, width, &narrow(selection.spans, cut.clone()));
+            return selection.cuts.iter().map(cut).collect();
         };
         self.load(sources, width, selection.spans);
         selection.cuts.iter().map(|cut| self.take_bytes(width, &order[cut.clone()])).collect()
@@ -76,11 +76,9 @@ impl ColumnBuffer {
             32 => self.take::<i128, 2>(order).into(),
             _ => {
                 let values: &[u8] = bytemuck::cast_slice(&self.values);
-                let mut out = Vec::with_capacity(order.len() * width + BLOCK_BYTES);
-                for &at in order {
-                    append(&mut out, &values[at as usize * width..], width);
-                }
-                out.into()
+                let mut out = Blocks::new(order.len() * width);
+                order.iter().for_each(|&at| out.push(&values[at as usize * width..], width));
+                out.finish()
             }
         }
     }
@@ -92,33 +90,73 @@ impl ColumnBuffer {
     }
 }
 
-/// Appends the first `len` of `bytes`. It is fast if `out` has [`BLOCK_BYTES`] to spare.
-#[inline(always)]
-pub(super) fn append(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
-    match bytes.first_chunk::<BLOCK_BYTES>() {
-        Some(block) if len <= block.len() && out.capacity() - out.len() >= block.len() => {
-            let end = out.len() + len;
-            out.extend_from_slice(block);
-            out.truncate(end);
-        }
-        _ => out.extend_from_slice(&bytes[..len]),
+/// The values of `spans`, end to end.
+pub(super) fn concat(sources: &[&[u8]], width: usize, spans: &[Span]) -> Buffer {
+    let mut out = Blocks::new(width * spans.iter().map(|span| span.len).sum::<usize>());
+    for_each_span(sources, width, spans, |onward, len| out.push(onward, len));
+    out.finish()
+}
+
+/// A new buffer, aligned for every type, that short values are appended to as whole blocks.
+pub(super) struct Blocks {
+    words: Vec<i128>,
+    /// The bytes that have been written, from the start of the capacity of `words`.
+    len: usize,
+}
+
+impl Blocks {
+    /// With room for `bytes`, and no more.
+    pub fn new(bytes: usize) -> Self {
+        Self { words: Vec::with_capacity(bytes / size_of::<i128>() + 1), len: 0 }
+    }
+
+    #[inline(always)]
+    fn spare(&mut self) -> &mut [MaybeUninit<u8>] {
+        let words = self.words.spare_capacity_mut();
+        // SAFETY: the same memory, as bytes that need not be initialised either.
+        let bytes = unsafe {
+            std::slice::from_raw_parts_mut(words.as_mut_ptr().cast(), size_of_val(words))
+        };
+        &mut bytes[self.len..]
+    }
+
+    /// Appends the first `len` of `onward`.
+    #[inline(always)]
+    pub fn push(&mut self, onward: &[u8], len: usize) {
+        let spare = self.spare();
+        match (spare.first_chunk_mut::<BLOCK_BYTES>(), onward.first_chunk::<BLOCK_BYTES>()) {
+            (Some(out), Some(block)) if len <= BLOCK_BYTES => out.write_copy_of_slice(block),
+            _ => spare[..len].write_copy_of_slice(&onward[..len]),
+        };
+        self.len += len;
+    }
+
+    pub fn finish(mut self) -> Buffer {
+        let (len, padding) = (self.len, self.len.next_multiple_of(size_of::<i128>()) - self.len);
+        self.spare()[..padding].fill(MaybeUninit::new(0));
+        // SAFETY: `push` has written every byte before `len`, and the rest of that word is padded.
+        unsafe { self.words.set_len(len.div_ceil(size_of::<i128>())) };
+        Buffer::from_vec(self.words).slice_with_length(0, len)
     }
 }
 
-/// Calls `visit` with the bytes of each of `spans`, which lie far apart, while the next ones load.
+/// Calls `visit` with the bytes from each of `spans` on, and the length of the span. They lie far
+/// apart, so the next ones are loaded meanwhile.
 #[inline(always)]
 pub(crate) fn for_each_span(
     sources: &[&[u8]],
     width: usize,
     spans: &[Span],
-    mut visit: impl FnMut(&[u8]),
+    mut visit: impl FnMut(&[u8], usize),
 ) {
-    let bytes = |span: &Span| &sources[span.source][span.start * width..][..span.len * width];
+    let onward = |span: &Span| &sources[span.source][span.start * width..];
+    let is_short = spans.first().is_some_and(|span| span.len * width < 4 * BLOCK_BYTES);
+    let notice = if is_short { PREFETCH_VALUES } else { simd::PREFETCH_SLICES };
     for (position, span) in spans.iter().enumerate() {
-        if let Some(ahead) = spans.get(position + simd::PREFETCH_SLICES) {
-            simd::prefetch(bytes(ahead));
+        if let Some(ahead) = spans.get(position + notice) {
+            simd::prefetch(&onward(ahead)[..ahead.len * width]);
         }
-        visit(bytes(span));
+        visit(onward(span), span.len * width);
     }
 }
 

@@ -32,10 +32,11 @@ use dictionary::Dictionaries;
 pub(crate) use fixed::{ColumnBuffer, fixed_array, for_each_span, value_bytes};
 #[cfg(operator)]
 pub(crate) use interner::Interner;
+pub(crate) use ragged::MAX_MOVED_TWICE_BYTES;
 use ragged::{Offsets, text_parts};
 pub(crate) use rows::{Batch, Rows, Selection, Span};
 #[cfg(operator)]
-pub(crate) use size::for_each_buffer;
+pub(crate) use size::{Measure, for_each_buffer};
 pub(crate) use size::{moved_bytes, owned_bytes};
 use text::text_values;
 pub(crate) use text::{Text, is_text, read_texts};
@@ -121,11 +122,12 @@ impl Mover {
         self.any(&|mover| matches!(mover, Self::Views(buffers) if buffers.may_copy()))
     }
 
-    /// Whether a few thousand rows may be more than one array can address.
-    pub fn overflows_early(&self) -> bool {
+    /// Whether its arrays are unfit to go back to it: a few thousand rows may be more than one can
+    /// address, or Arrow rebuilds their children, which then share nothing that can be recognised.
+    pub fn moves_only_once(&self) -> bool {
         self.any(&|mover| match mover {
             Self::Dictionary(dictionaries) => !dictionaries.are_united(),
-            other => matches!(other, Self::Runs(_)),
+            other => matches!(other, Self::Runs(_) | Self::Union(_)),
         })
     }
 
@@ -181,7 +183,7 @@ impl Mover {
             }
             Self::Views(buffers) => buffers.gather(sources, selection, nulls, copying, buffer),
             Self::Dictionary(all) => all.gather(sources, selection, nulls, copying, buffer),
-            Self::Text => ragged::gather_text(sources, selection, nulls),
+            Self::Text => ragged::gather_text(sources, selection, nulls, buffer),
             Self::List(child) => {
                 ragged::gather_lists(child, sources, selection, nulls, copying, buffer)
             }
@@ -224,14 +226,31 @@ impl Mover {
 impl Rows<'_> {
     /// These rows as one batch: in `order`, or else as they are. There must be some.
     pub fn to_batch(&self, order: Option<&[u32]>, copying: Copying) -> Result<Batch> {
+        self.gathered(order, copying, |_| ())
+    }
+
+    /// A copy that pins nothing, except for shared values that take at most `kept_bytes` a column.
+    #[cfg(operator)]
+    pub fn compacted(&self, kept_bytes: usize) -> Result<Batch> {
+        let mut is_small =
+            |buffers: &[Buffer]| buffers.iter().map(Buffer::capacity).sum::<usize>() <= kept_bytes;
+        self.gathered(None, Copying::ALL, |mover| mover.keep_shared(usize::MAX, &mut is_small))
+    }
+
+    fn gathered(
+        &self,
+        order: Option<&[u32]>,
+        copying: Copying,
+        mut prepare: impl FnMut(&mut Mover),
+    ) -> Result<Batch> {
         let all = 0..order.map_or(self.len, <[u32]>::len);
         let selection = Selection { spans: &self.spans, order, cuts: std::slice::from_ref(&all) };
         let mut buffer = ColumnBuffer::default();
         let mut column = |column: usize| {
             let sources = self.column(column);
-            Ok(Mover::new(&sources)?
-                .gather(&sources, selection, copying, &mut buffer)?
-                .swap_remove(0))
+            let mut mover = Mover::new(&sources)?;
+            prepare(&mut mover);
+            Ok(mover.gather(&sources, selection, copying, &mut buffer)?.swap_remove(0))
         };
         let columns = (0..self.batches[0].len()).map(&mut column).collect::<Result<_>>()?;
         Ok(Batch { columns, rows: all.end })

@@ -7,15 +7,20 @@ use arrow::array::{
     Array, ArrayRef, AsArray, FixedSizeListArray, GenericByteArray, GenericListArray,
     GenericListViewArray, MapArray, OffsetSizeTrait,
 };
-use arrow::buffer::{NullBuffer, OffsetBuffer};
+use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::{
-    BinaryType, ByteArrayType, DataType, FieldRef, LargeBinaryType, LargeUtf8Type, Utf8Type,
+    ArrowNativeType, BinaryType, ByteArrayType, DataType, FieldRef, LargeBinaryType, LargeUtf8Type,
+    Utf8Type,
 };
 use arrow::error::ArrowError;
 
-use super::fixed::{BLOCK_BYTES, PREFETCH_VALUES, append};
+use super::fixed::{self, BLOCK_BYTES, Blocks};
+use super::rows::narrow;
 use super::{ColumnBuffer, Copying, Mover, Result, Selection, Span, nested};
-use crate::kernels::simd;
+
+/// Text and lists of more than this many bytes a row are copied only once, from the input to the
+/// output. For shorter ones, copies in cache are cheaper than one read from anywhere in memory.
+pub(crate) const MAX_MOVED_TWICE_BYTES: usize = 128;
 
 /// Where each row's values are in the child.
 #[derive(Clone, Copy)]
@@ -87,29 +92,19 @@ pub(crate) fn text_parts(array: &dyn Array) -> (Offsets<'_>, &[u8]) {
     }
 }
 
-/// Calls `make` with the span of the child that each row of each cut holds.
-fn each_cut(
-    offsets: &[Offsets<'_>],
-    selection: Selection<'_>,
-    nulls: Vec<Option<NullBuffer>>,
-    mut make: impl FnMut(&[Span], Option<NullBuffer>) -> Result<ArrayRef>,
-) -> Result<Vec<ArrayRef>> {
-    let describe = |span: Span, out: &mut Vec<Span>| {
-        let offsets = offsets[span.source];
-        out.extend(span.rows().map(|row| Span::new(span.source, offsets.of_row(row))));
-    };
-    let mut nulls = nulls.into_iter();
-    let arrays = selection.each_described(describe, |spans| make(spans, nulls.next().flatten()));
-    arrays.into_iter().collect()
+fn offsets_of<O: OffsetSizeTrait>(
+    lens: impl ExactSizeIterator<Item = usize>,
+) -> Result<OffsetBuffer<O>> {
+    let (mut offsets, mut end) = (vec![O::default(); lens.len() + 1], 0);
+    for (offset, len) in offsets[1..].iter_mut().zip(lens) {
+        end += len;
+        *offset = O::usize_as(end);
+    }
+    checked(offsets, end)
 }
 
-fn offsets_of<O: OffsetSizeTrait>(spans: &[Span]) -> Result<OffsetBuffer<O>> {
-    let (mut offsets, mut end) = (Vec::with_capacity(spans.len() + 1), 0);
-    offsets.push(O::default());
-    offsets.extend(spans.iter().map(|span| {
-        end += span.len;
-        O::usize_as(end)
-    }));
+/// `offsets`, unless the last of them, `end`, has wrapped around.
+fn checked<O: OffsetSizeTrait>(offsets: Vec<O>, end: usize) -> Result<OffsetBuffer<O>> {
     O::from_usize(end).ok_or(ArrowError::OffsetOverflowError(end))?;
     Ok(OffsetBuffer::new(offsets.into()))
 }
@@ -118,36 +113,102 @@ pub(super) fn gather_text(
     sources: &[&dyn Array],
     selection: Selection<'_>,
     nulls: Vec<Option<NullBuffer>>,
+    buffer: &mut ColumnBuffer,
 ) -> Result<Vec<ArrayRef>> {
-    let (offsets, bytes): (Vec<_>, Vec<_>) = sources.iter().map(|&array| text_parts(array)).unzip();
-    let text = match sources[0].data_type() {
-        DataType::Utf8 => text::<Utf8Type>,
-        DataType::LargeUtf8 => text::<LargeUtf8Type>,
-        DataType::Binary => text::<BinaryType>,
-        _ => text::<LargeBinaryType>,
+    let gather = match sources[0].data_type() {
+        DataType::Utf8 => gather_typed_text::<Utf8Type>,
+        DataType::LargeUtf8 => gather_typed_text::<LargeUtf8Type>,
+        DataType::Binary => gather_typed_text::<BinaryType>,
+        _ => gather_typed_text::<LargeBinaryType>,
     };
-    each_cut(&offsets, selection, nulls, |spans, nulls| text(&bytes, spans, nulls))
+    gather(sources, selection, nulls, buffer)
 }
 
-fn text<T: ByteArrayType>(
-    sources: &[&[u8]],
-    spans: &[Span],
-    nulls: Option<NullBuffer>,
-) -> Result<ArrayRef> {
-    use arrow::datatypes::ArrowNativeType;
-    let offsets = offsets_of::<T::Offset>(spans)?;
-    let mut bytes = Vec::with_capacity(offsets[spans.len()].as_usize() + BLOCK_BYTES);
-    for (position, span) in spans.iter().enumerate() {
-        if let Some(ahead) = spans.get(position + PREFETCH_VALUES) {
-            let start = sources[ahead.source].as_ptr().wrapping_add(ahead.start);
-            simd::prefetch_line(start);
-            simd::prefetch_line(start.wrapping_add(BLOCK_BYTES - 1));
-        }
-        append(&mut bytes, &sources[span.source][span.start..], span.len);
+fn gather_typed_text<T: ByteArrayType>(
+    sources: &[&dyn Array],
+    selection: Selection<'_>,
+    nulls: Vec<Option<NullBuffer>>,
+    buffer: &mut ColumnBuffer,
+) -> Result<Vec<ArrayRef>> {
+    let arrays = sources.iter().map(|source| source.as_bytes::<T>());
+    let (offsets, bytes): (Vec<&[T::Offset]>, Vec<&[u8]>) =
+        arrays.map(|array| (array.value_offsets(), array.value_data())).unzip();
+    let text_of = |span: &Span| {
+        let offsets = offsets[span.source];
+        Span::new(
+            span.source,
+            offsets[span.start].as_usize()..offsets[span.start + span.len].as_usize(),
+        )
+    };
+    let array = |offsets, bytes: Buffer, nulls| {
+        // SAFETY: each value is a whole value of a valid array of this type, and the offsets are
+        // the running sums of their lengths.
+        Ok(Arc::new(unsafe { GenericByteArray::<T>::new_unchecked(offsets, bytes, nulls) })
+            as ArrayRef)
+    };
+    let each_end = |span: &Span, end: usize| {
+        let offsets = &offsets[span.source][span.start..=span.start + span.len];
+        offsets[1..].iter().map(move |offset| end + offset.as_usize() - offsets[0].as_usize())
+    };
+    let Some(order) = selection.order else {
+        let concat = |(cut, nulls): (&Range<usize>, _)| {
+            let spans = narrow(selection.spans, cut.clone());
+            let (texts, mut ends, mut end) = (
+                spans.iter().map(text_of).collect::<Vec<_>>(),
+                Vec::with_capacity(cut.len() + 1),
+                0,
+            );
+            ends.push(T::Offset::default());
+            for (span, text) in spans.iter().zip(&texts) {
+                ends.extend(each_end(span, end).map(T::Offset::usize_as));
+                end += text.len;
+            }
+            let offsets = checked(ends, end)?;
+            array(offsets, fixed::concat(&bytes, 1, &texts), nulls)
+        };
+        return selection.cuts.iter().zip(nulls).map(concat).collect();
+    };
+
+    let (texts, rows) =
+        (selection.spans.iter().map(text_of).collect::<Vec<_>>(), selection.source_rows());
+    let total: usize = texts.iter().map(|text| text.len).sum();
+    if total > (MAX_MOVED_TWICE_BYTES * rows).min(u32::MAX as usize) {
+        let describe = |span: Span, out: &mut Vec<Span>| {
+            out.extend(span.rows().map(|row| text_of(&Span::new(span.source, row..row + 1))));
+        };
+        let mut nulls = nulls.into_iter();
+        let copy = |texts: &[Span]| {
+            array(
+                offsets_of(texts.iter().map(|text| text.len))?,
+                fixed::concat(&bytes, 1, texts),
+                nulls.next().flatten(),
+            )
+        };
+        return selection.each_described(describe, copy).into_iter().collect();
     }
-    // SAFETY: each value is a whole value of a valid array of this type, and the offsets are the
-    // running sums of their lengths.
-    Ok(Arc::new(unsafe { GenericByteArray::<T>::new_unchecked(offsets, bytes.into(), nulls) }))
+
+    // Short values are loaded end to end like fixed ones, and each is then copied as one block.
+    let mut ends = Vec::with_capacity(rows + 1);
+    ends.push(0_u32);
+    for span in selection.spans {
+        ends.extend(each_end(span, ends[ends.len() - 1] as usize).map(|end| end as u32));
+    }
+    buffer.load(&bytes, 1, &texts);
+    let loaded = buffer.bytes(total + BLOCK_BYTES);
+    let take = |(cut, nulls): (&Range<usize>, _)| {
+        let texts: Vec<[u32; 2]> = order[cut.clone()]
+            .iter()
+            .map(|&at| [ends[at as usize], ends[at as usize + 1]])
+            .collect();
+        let offsets =
+            offsets_of::<T::Offset>(texts.iter().map(|[start, end]| (end - start) as usize))?;
+        let mut out = Blocks::new(offsets[texts.len()].as_usize());
+        texts
+            .iter()
+            .for_each(|&[start, end]| out.push(&loaded[start as usize..], (end - start) as usize));
+        array(offsets, out.finish(), nulls)
+    };
+    selection.cuts.iter().zip(nulls).map(take).collect()
 }
 
 pub(super) fn gather_lists(
@@ -160,8 +221,14 @@ pub(super) fn gather_lists(
 ) -> Result<Vec<ArrayRef>> {
     let offsets: Vec<_> = sources.iter().map(|&source| Offsets::of_list(source)).collect();
     let children = nested::children(sources, 0);
-    each_cut(&offsets, selection, nulls, |spans, nulls| {
-        let mut values = || child.concat(&children, spans, copying, buffer);
+    let describe = |span: Span, out: &mut Vec<Span>| {
+        let offsets = offsets[span.source];
+        out.extend(span.rows().map(|row| Span::new(span.source, offsets.of_row(row))));
+    };
+    let mut nulls = nulls.into_iter();
+    let arrays = selection.each_described(describe, |spans| -> Result<ArrayRef> {
+        let (nulls, joined) = (nulls.next().flatten(), joined(spans));
+        let mut values = || child.concat(&children, &joined, copying, buffer);
         Ok(match sources[0].data_type() {
             DataType::List(item) => Arc::new(list::<i32>(item, spans, values, nulls)?),
             DataType::LargeList(item) => Arc::new(list::<i64>(item, spans, values, nulls)?),
@@ -172,7 +239,8 @@ pub(super) fn gather_lists(
                 Arc::new(GenericListViewArray::from(list::<i64>(item, spans, values, nulls)?))
             }
             DataType::Map(entry, sorted) => {
-                let (offsets, entries) = (offsets_of(spans)?, values()?.as_struct().clone());
+                let (offsets, entries) =
+                    (offsets_of(spans.iter().map(|span| span.len))?, values()?.as_struct().clone());
                 Arc::new(MapArray::try_new(Arc::clone(entry), offsets, entries, nulls, *sorted)?)
             }
             _ => {
@@ -187,7 +255,22 @@ pub(super) fn gather_lists(
                 )?)
             }
         })
-    })
+    });
+    arrays.into_iter().collect()
+}
+
+/// The same rows, in as few spans as will do.
+fn joined(spans: &[Span]) -> Vec<Span> {
+    let mut joined: Vec<Span> = Vec::with_capacity(spans.len());
+    for span in spans.iter().filter(|span| span.len > 0) {
+        match joined.last_mut() {
+            Some(last) if (last.source, last.rows().end) == (span.source, span.start) => {
+                last.len += span.len
+            }
+            _ => joined.push(*span),
+        }
+    }
+    joined
 }
 
 /// The values are made only once the offsets are known to fit.
@@ -197,5 +280,10 @@ fn list<O: OffsetSizeTrait>(
     values: impl FnOnce() -> Result<ArrayRef>,
     nulls: Option<NullBuffer>,
 ) -> Result<GenericListArray<O>> {
-    GenericListArray::try_new(Arc::clone(item), offsets_of(spans)?, values()?, nulls)
+    GenericListArray::try_new(
+        Arc::clone(item),
+        offsets_of(spans.iter().map(|span| span.len))?,
+        values()?,
+        nulls,
+    )
 }

@@ -13,6 +13,11 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
+    #[cfg(operator)]
+    pub fn bytes(&self, rows: usize, measure: super::Measure) -> usize {
+        self.columns.iter().map(|column| measure(column, 0..rows)).sum()
+    }
+
     pub fn slice(&self, rows: Range<usize>) -> Self {
         if rows.len() == self.rows {
             return self.clone();

@@ -8,6 +8,10 @@ use arrow::datatypes::DataType;
 use super::nested::{child, run_of};
 use super::{Offsets, text_parts, views};
 
+/// [`moved_bytes`] or [`owned_bytes`].
+#[cfg(operator)]
+pub(crate) type Measure = fn(&dyn Array, Range<usize>) -> usize;
+
 /// The bytes that moving `rows` copies: not the text of views, or the values of a dictionary.
 pub(crate) fn moved_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
     bytes(array, rows, false)

@@ -11,8 +11,8 @@ use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use foldhash::{HashMap, HashMapExt};
 
-use super::fixed::{BLOCK_BYTES, PREFETCH_VALUES, append};
-use super::{ColumnBuffer, Copying, Result, Selection, identity};
+use super::fixed::{BLOCK_BYTES, Blocks, PREFETCH_VALUES};
+use super::{ColumnBuffer, Copying, Result, Selection, Span, identity};
 use crate::kernels::simd;
 
 /// Text this long on average is always looked up before it is copied: next to the copy, the look-up
@@ -152,38 +152,49 @@ impl ViewBuffers {
 
     /// Copies what `views` refer to, `referred` bytes in all, and points them at the copy.
     fn copy_text(&self, views: &mut [u128], referred: usize) -> Result<Buffer> {
-        let may_share = self.shared || referred / views.len() >= ALWAYS_SHARED_BYTES;
-        let mut copied = may_share.then(HashMap::new);
-        let mut bytes = Vec::with_capacity(if self.shared { 0 } else { referred + BLOCK_BYTES });
         // Without a branch for each view: long and short ones come in no order.
         let (mut long, mut count) = (vec![0_u32; views.len()], 0);
         for (position, &view) in (0..).zip(&*views) {
             long[count] = position;
             count += usize::from(is_long(view));
         }
-        let onward = |view: ByteView| &self.all[view.buffer_index as usize][view.offset as usize..];
-        for (step, &position) in long[..count].iter().enumerate() {
-            if let Some(&ahead) = long[..count].get(step + PREFETCH_VALUES) {
-                let start = onward(views[ahead as usize].into()).as_ptr();
-                simd::prefetch_line(start);
-                simd::prefetch_line(start.wrapping_add(BLOCK_BYTES - 1));
-            }
-            let (view, end) = (ByteView::from(views[position as usize]), bytes.len());
-            let (text, len) = (onward(view), view.length as usize);
-            let offset = copied
-                .as_mut()
-                .map_or(end, |copied| *copied.entry((text.as_ptr(), len)).or_insert(end));
+        let may_share = self.shared || referred / views.len() >= ALWAYS_SHARED_BYTES;
+        let mut places = may_share.then(HashMap::new);
+        let (mut texts, mut end, mut last) = (Vec::with_capacity(count), 0, (0, 0));
+        for &position in &long[..count] {
+            let (raw, view) = (views[position as usize], ByteView::from(views[position as usize]));
+            // Repeats are often neighbours, and then need no look-up.
+            let offset = match &mut places {
+                _ if raw == last.0 => last.1,
+                Some(places) => *places.entry(raw).or_insert(end),
+                None => end,
+            };
             if offset == end {
-                if end + len > i32::MAX as usize && end > 0 {
-                    return Err(ArrowError::OffsetOverflowError(end + len));
-                }
-                append(&mut bytes, text, len);
+                let start = view.offset as usize;
+                texts.push(Span {
+                    source: view.buffer_index as usize,
+                    start,
+                    len: view.length as usize,
+                });
+                end += view.length as usize;
             }
+            last = (raw, offset);
             views[position as usize] =
                 view.with_buffer_index(0).with_offset(offset as u32).as_u128();
         }
-        bytes.shrink_to(bytes.len() + BLOCK_BYTES);
-        Ok(Buffer::from_vec(bytes))
+        if end > i32::MAX as usize && texts.len() > 1 {
+            return Err(ArrowError::OffsetOverflowError(end));
+        }
+        let onward = |text: &Span| &self.all[text.source][text.start..];
+        let mut bytes = Blocks::new(end);
+        for (step, text) in texts.iter().enumerate() {
+            if let Some(ahead) = texts.get(step + PREFETCH_VALUES) {
+                simd::prefetch_line(onward(ahead).as_ptr());
+                simd::prefetch_line(onward(ahead).as_ptr().wrapping_add(BLOCK_BYTES - 1));
+            }
+            bytes.push(onward(text), text.len);
+        }
+        Ok(bytes.finish())
     }
 }
 

@@ -83,6 +83,9 @@ pub(super) fn replace(plan: Plan, config: &ConfigOptions, place: Place) -> Resul
     let mut at_head = true;
     let replace = |plan: Plan| {
         let replaced = rule.sort(&plan).or_else(|| rule.merge(&plan, at_head));
+        replaced
+            .iter()
+            .for_each(|node| log::debug!("FractalSortRule put a {} in place", node.name()));
         at_head &= plan.children().len() == 1
             && !(plan.is::<SortPreservingMergeExec>() || plan.is::<FractalMergeExec>())
             && !(plan.is::<CoalescePartitionsExec>() || plan.is::<RepartitionExec>());

@@ -51,7 +51,7 @@ impl Fold {
         let movers = pile.movers()?;
         let route = |(column, mover): (usize, &Mover)| match pile.shape.entry_column() {
             Some((key, _)) if key == column => Route::Entries,
-            _ if mover.overflows_early() || mover.is_ragged() && pile.is_long(column) => {
+            _ if mover.moves_only_once() || mover.is_ragged() && pile.is_long(column) => {
                 Route::Stays
             }
             _ => Route::Moves,

@@ -17,6 +17,9 @@ use crate::payload::{
     Batch, ColumnBuffer, Rows, Selection, Span, fixed_array, moved_bytes, owned_bytes,
 };
 
+/// This many spans tell the size of a leaf.
+const SAMPLED_SPANS: usize = 256;
+
 /// The keys of a leaf that entries held, in their new order.
 #[derive(Clone, Copy)]
 enum Entries<'a> {
@@ -198,6 +201,19 @@ impl Sorted {
             let size = if copies_all { owned_bytes } else { moved_bytes };
             size(&rows.batches[source][column], part)
         };
+        // Rows that are looked up one by one are sampled first, since most leaves are far from full.
+        let estimate = |&(column, rows): &(usize, &Rows<'_>)| {
+            let sampled = rows.spans.iter().step_by(1 + rows.spans.len() / SAMPLED_SPANS);
+            let (sum, count) = sampled.fold((0, 0), |(sum, count), span| {
+                (sum + bytes(column, rows, span.source, span.rows()), count + 1)
+            });
+            sum / count * rows.spans.len()
+        };
+        let estimated: usize = uneven.iter().map(estimate).sum();
+        if estimated < *room / 4 * 3 {
+            *room -= estimated;
+            return wanted;
+        }
         let of_column = |&(column, rows): &(usize, &Rows<'_>)| {
             rows.spans
                 .iter()

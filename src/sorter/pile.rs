@@ -5,14 +5,10 @@ use std::sync::Arc;
 use super::sizes::Load;
 use super::{Scratch, Shape};
 use crate::keys::{Cursor, Reader};
-use crate::payload::{Batch, Rows, moved_bytes};
+use crate::payload::{Batch, MAX_MOVED_TWICE_BYTES, Rows, moved_bytes};
 
 /// This many rows of a batch are checked for order before the rest is read.
 const FIRST_CHECKED_ROWS: usize = 8;
-
-/// Text and lists of more than this many bytes a row are copied only once, from the input to the
-/// output. For shorter ones, two copies in cache are cheaper than one read from anywhere in memory.
-const MAX_MOVED_TWICE_BYTES: usize = 128;
 
 pub(crate) struct Pile {
     pub(super) shape: Arc<Shape>,

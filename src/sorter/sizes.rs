@@ -42,7 +42,7 @@ impl Load {
     pub fn new(shape: &Shape, rows: usize, bytes: usize) -> Self {
         let words =
             shape.keys.parts.iter().map(|part| part.codec.map_or(32, |codec| 8 * codec.words()));
-        let scratch_per_row = if shape.is_keys_alone() { 20 } else { 40 + words.sum::<usize>() };
+        let scratch_per_row = if shape.is_keys_alone() { 48 } else { 40 + words.sum::<usize>() };
         Self { rows, bytes, scratch_per_row }
     }
 
@@ -94,6 +94,7 @@ impl Sizes {
         let wanted =
             in_cache.max(long_slices / 2).min(MAX_LEAF_ROWS).min(wide_rows).max(rows / MAX_BINS);
 
+        let wanted = knob("LEAF").unwrap_or(wanted);
         let one_leaf = rows <= 2 * wanted && rows * per_row <= workspace;
         let useful = if one_leaf { 1 } else { rows.div_ceil(wanted) };
         let tasks =
@@ -111,6 +112,8 @@ impl Sizes {
             .min(rows.div_ceil(tasks))
             .max(1);
 
+        let chunk_rows = knob("CHUNK").unwrap_or(chunk_rows);
+        let bins = knob("BINS").unwrap_or(bins);
         // Several jobs to a task keep the tasks evenly loaded.
         let spare_rows = room.saturating_sub(leaf_rows * per_row) / (JOBS_PER_TASK * row_bytes);
         let job_rows = (JOB_BYTES / row_bytes)
@@ -135,4 +138,7 @@ impl Sizes {
     pub fn jobs_for(tasks: usize) -> usize {
         JOBS_PER_TASK * tasks
     }
+}
+fn knob(name: &str) -> Option<usize> {
+    std::env::var(name).ok()?.parse().ok()
 }

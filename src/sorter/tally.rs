@@ -7,7 +7,7 @@ use arrow::array::new_null_array;
 
 use super::{Pile, Result, Shape};
 use crate::histogram::{Counters, MAX_COUNTED_KEYS};
-use crate::kernels::Scan;
+use crate::kernels::{Scan, Word};
 use crate::keys::{Cursor, Reader, VALID, Words};
 use crate::payload::{Batch, Rows, fixed_array};
 
@@ -76,7 +76,12 @@ impl Tally {
             }
             words = &valid[..len];
         }
-        if is_new && !words.is_empty() {
+        let type_bits =
+            self.shape.keys.parts[0].codec.map_or(u64::BITS, |codec| 8 * codec.bytes() as u32);
+        let covers_type = |counters: &Counters<u64>| {
+            counters.low() == 0 && counters.high() >= u64::mask(type_bits)
+        };
+        if is_new && !words.is_empty() && !self.counters.as_ref().is_some_and(covers_type) {
             let (scan, (min, max, rows)) = (Scan::of(words), self.seen);
             self.seen = (min.min(scan.min), max.max(scan.max), rows + words.len() as u64);
             if self.has_given_up() {
@@ -158,9 +163,13 @@ impl Counted {
         let array =
             match part.codec.filter(|_| (first..first + self.values()).contains(&ranks.start)) {
                 Some(codec) => {
-                    let words =
-                        self.words(ranks.start - first..(ranks.end - first).min(self.values()));
-                    fixed_array(data_type, codec.decode(&words, 0), None, words.len())?
+                    let ranks = ranks.start - first..(ranks.end - first).min(self.values());
+                    let values = match codec.bytes() {
+                        1 | 2 => codec.decode(&self.words::<u16>(ranks.clone()), 0),
+                        4 => codec.decode(&self.words::<u32>(ranks.clone()), 0),
+                        _ => codec.decode(&self.words::<u64>(ranks.clone()), 0),
+                    };
+                    fixed_array(data_type, values, None, ranks.len())?
                 }
                 None if ranks.start < first => {
                     new_null_array(data_type, ranks.end.min(first) - ranks.start)
@@ -170,12 +179,12 @@ impl Counted {
         Ok(Batch { rows: array.len(), columns: vec![array] })
     }
 
-    fn words(&self, ranks: Range<usize>) -> Vec<u64> {
+    fn words<W: Word>(&self, ranks: Range<usize>) -> Vec<W> {
         // Writing this many copies of each key, whatever its count, spares a mispredicted branch.
         const COPIES: usize = 16;
         let first = self.blocks.partition_point(|&(_, end)| end <= ranks.start);
         let mut skipped = ranks.start - first.checked_sub(1).map_or(0, |last| self.blocks[last].1);
-        let (mut words, mut end) = (vec![0; ranks.len() + COPIES], 0);
+        let (mut words, mut end) = (vec![W::ZERO; ranks.len() + COPIES], 0);
         for &(block, _) in &self.blocks[first..] {
             let mut counts = [0; BLOCK_KEYS as usize];
             for table in &self.tables {
@@ -185,9 +194,9 @@ impl Counted {
             }
             for (key, count) in (block..=block + (BLOCK_KEYS - 1)).zip(counts) {
                 let copies = count.saturating_sub(skipped).min(ranks.len() - end);
-                words[end..end + COPIES].fill(key);
+                words[end..end + COPIES].fill(key.cast());
                 if copies > COPIES {
-                    words[end..end + copies].fill(key);
+                    words[end..end + copies].fill(key.cast());
                 }
                 (skipped, end) = (skipped.saturating_sub(count), end + copies);
             }

@@ -18,7 +18,7 @@ use crate::keys::{Cursor, Keys, Probe, Reader, STEM_MATCH, VALID, Words};
 /// Sampled keys for each bin. With fewer, the bins come out too uneven.
 pub(super) const SAMPLES_PER_BIN: usize = 8;
 
-/// Even bins are kept unless one takes this many times its share of the sample.
+/// A bin is crowded if it takes more than this many times its share of the sample.
 const MAX_UNEVEN: usize = 5;
 
 /// No node is added past this many slots in all, so that bins have 16-bit numbers.
@@ -92,7 +92,7 @@ impl Tree {
                 &rows[starts[slot] as usize..starts[slot + 1] as usize],
                 node.cursor(sample.keys, slot),
             );
-            let crowded = held.len() > 2 * per_bin || held.len() == rows.len();
+            let crowded = held.len() > MAX_UNEVEN * per_bin || 2 * held.len() > sample.len;
             if crowded && at != node.probe.at && at != Cursor::END && slots < MAX_SLOTS {
                 let child = tree.nodes.len();
                 let node = &mut tree.nodes[number];

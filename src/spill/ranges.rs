@@ -47,6 +47,8 @@ pub(crate) struct Ranges {
     fences: Vec<Fence>,
     next: usize,
     range_bytes: usize,
+    /// The most bytes in the pieces that one bound goes through.
+    overlap: usize,
     /// Parts of one repeated key, which need not come all at once.
     waiting: VecDeque<KeyRange>,
 }
@@ -91,10 +93,15 @@ impl Ranges {
         if overlap <= fitting_bytes {
             range_bytes = range_bytes.min(fitting_bytes - overlap / 2);
         }
-        if total > fitting_bytes {
-            range_bytes = range_bytes.min(total / MIN_RANGES);
-        }
-        Self { spill, runs, trees, fences, next: 0, range_bytes, waiting: VecDeque::new() }
+        range_bytes = range_bytes.min(total / MIN_RANGES);
+        Self { spill, runs, trees, fences, next: 0, range_bytes, overlap, waiting: VecDeque::new() }
+    }
+
+    /// About the most that a range takes.
+    pub fn largest(&self) -> usize {
+        let undivided =
+            self.fences.iter().filter(|fence| !fence.one_key).map(|fence| fence.starting);
+        undivided.max().unwrap_or(0).max(self.range_bytes) + self.overlap
     }
 
     fn cut(&self, fence: usize) -> Arc<Cut> {

@@ -9,7 +9,10 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_distributed::{DistributedExt, SessionStateBuilderExt};
+use datafusion_distributed::{
+    DistributedExt, DistributedMetricsFormat, SessionStateBuilderExt,
+    rewrite_distributed_plan_with_metrics,
+};
 use datafusion_fractal_sort::FractalSortExt;
 use futures::TryStreamExt;
 use processes::{Addresses, WorkerProcess, worker_metric};
@@ -100,15 +103,36 @@ async fn both_workers_sort_whichever_extension_is_installed_first() {
         for sql in [
             ORDER_BY,
             "SELECT k, v FROM t ORDER BY k LIMIT 5000 OFFSET 3",
+            "SELECT k, v FROM t ORDER BY CAST(k AS TEXT)",
             "SELECT sum(n * v) FROM (SELECT v, row_number() OVER (PARTITION BY k % 100 ORDER BY k) AS n FROM t)",
             "SELECT count(*), sum(a.v * b.k) FROM t a JOIN t b ON a.k = b.v",
         ] {
             assert_on_both(&cluster.check(sql, "bins").await);
         }
+        let (plan, _) = query(&cluster.coordinator, ORDER_BY).await;
+        let plan =
+            rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::Aggregated)
+                .await
+                .unwrap();
+        let merge = plan.children()[0];
+        assert_eq!(
+            (merge.name(), merge.metrics().unwrap().output_rows()),
+            ("FractalMergeExec", Some(40_000))
+        );
         // Only if the setting reaches the workers do they leave their sorts alone.
         set(&cluster.coordinator, "fractal_sort.enabled = false").await;
         assert!(cluster.check(ORDER_BY, "bins").await.is_empty());
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_planner_that_prices_nodes_sees_stock_sorts() {
+    let cluster = Cluster::start(["fractal"; 2], 40_000, true).await;
+    set(&cluster.coordinator, "distributed.dynamic_task_count = true").await;
+    let (plan, rows) = query(&cluster.coordinator, ORDER_BY).await;
+    assert!(encoded_rows(&rows) == encoded_rows(&query(&cluster.alone, ORDER_BY).await.1));
+    let shown = datafusion::physical_plan::displayable(plan.as_ref()).indent(true).to_string();
+    assert!(shown.contains(" SortExec") && !shown.contains("FractalSortExec"), "{shown}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -14,6 +14,9 @@ use crate::patterns::Pattern;
 use crate::support::arrays::*;
 use crate::support::*;
 
+/// Far longer than any of these queries takes: it only turns a hang into a failure.
+const WATCHDOG: std::time::Duration = std::time::Duration::from_secs(300);
+
 /// Runs `sql` with and without the rule. Unless `ordered`, the rows may come in any order.
 async fn compare(
     stock: &SessionContext,
@@ -58,12 +61,10 @@ async fn generated_queries() {
     let usable = |types: Vec<DataType>| -> Vec<_> {
         types.into_iter().filter(|data_type| !data_type.to_string().contains("Int8, ")).collect()
     };
-    let (firsts, laters) =
-        (usable(first_key_types()), usable([first_key_types(), later_key_types()].concat()));
+    let usable = usable(key_types());
     for seed in 0..40 {
         let rng = &mut SmallRng::seed_from_u64(seed);
-        let types =
-            [&firsts, &laters, &laters, &laters].map(|types| types.choose(rng).unwrap().clone());
+        let types = [(); 4].map(|()| usable.choose(rng).unwrap().clone());
         let mut table = table(&types, rng.random_range(1..5), rng.random_range(2..6), 300, rng);
         table[0].extend(arrays::table(&types, 1, 1, 0, rng).remove(0));
         let settings = [
@@ -107,10 +108,11 @@ async fn generated_queries() {
                 true,
             ),
         ];
-        // Stock's window never ends on some nested keys.
+        // On some nested keys stock's window never ends, and its TopK filters out rows that it wants.
         let nested = types.iter().any(DataType::is_nested);
-        for (sql, ordered) in
-            queries.into_iter().filter(|(sql, _)| !(nested && sql.contains("OVER")))
+        for (sql, ordered) in queries
+            .into_iter()
+            .filter(|(sql, _)| !(nested && (sql.contains("OVER") || sql.contains("LIMIT"))))
         {
             compare(&stock, &fractal, &sql, ordered).await;
         }
@@ -153,7 +155,10 @@ async fn spilling_sorts_leave_room_for_the_operators_around_them() {
         .into_iter()
         .map(|batches| batches.into_iter().map(own).collect())
         .collect();
-    for runtime in [greedy(5 * MB), fair(5 * MB)] {
+    let pools = [greedy as fn(usize) -> _, fair, hidden];
+    for (runtime, limit) in
+        pools.into_iter().flat_map(|pool| [3, 5, 8].map(|limit| (pool(limit * MB), limit)))
+    {
         let [stock, fractal] = sessions(
             session(runtime),
             &[("t", &table)],
@@ -164,10 +169,9 @@ async fn spilling_sorts_leave_room_for_the_operators_around_them() {
             "SELECT count(*), sum(a.v - b.k) FROM t a JOIN t b ON a.k = b.v",
             "SELECT sum(n * v) FROM (SELECT v, row_number() OVER (PARTITION BY k % 100 ORDER BY k) AS n FROM t)",
         ] {
-            assert!(
-                metric(&compare(&stock, &fractal, sql, true).await, "spill_count") > 0,
-                "{sql}"
-            );
+            let watched = tokio::time::timeout(WATCHDOG, compare(&stock, &fractal, sql, true));
+            let plan = watched.await.unwrap_or_else(|_| panic!("{sql} hangs in {limit} MB"));
+            assert!(limit > 5 || metric(&plan, "spill_count") > 0, "{sql}");
         }
         assert_released(&fractal).await;
     }

@@ -22,6 +22,8 @@ enum Fault {
     Lost(usize),
     /// As in an object store.
     NoPaths,
+    /// Nothing is stored until the writer is finished.
+    Buffered,
 }
 
 #[derive(Clone)]
@@ -32,6 +34,9 @@ struct FaultyDisk {
 }
 
 struct Faulty<T>(T, FaultyDisk);
+
+/// A writer, and what it has yet to store.
+type Writer = (Box<dyn SpillWriter>, Vec<u8>);
 
 impl TempFileFactory for FaultyDisk {
     fn create_temp_file(&self, description: &str) -> Result<Arc<dyn SpillFile>> {
@@ -53,29 +58,31 @@ impl SpillFile for Faulty<Arc<dyn SpillFile>> {
     }
 
     fn open_writer(&self) -> Result<Box<dyn SpillWriter>> {
-        Ok(Box::new(Faulty(self.0.open_writer()?, self.1.clone())))
+        Ok(Box::new(Faulty((self.0.open_writer()?, Vec::new()), self.1.clone())))
     }
 }
 
-impl Write for Faulty<Box<dyn SpillWriter>> {
+impl Write for Faulty<Writer> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match (self.1.writes.fetch_add(1, Ordering::Relaxed), self.1.fault) {
             (write, Fault::Full(full)) if write == full => {
                 Err(io::Error::new(io::ErrorKind::StorageFull, "no space left"))
             }
             (write, Fault::Lost(lost)) if write >= lost => Ok(bytes.len()),
-            _ => self.0.write(bytes),
+            (_, Fault::Buffered) => self.0.1.write(bytes),
+            _ => self.0.0.write(bytes),
         }
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+        self.0.0.flush()
     }
 }
 
-impl SpillWriter for Faulty<Box<dyn SpillWriter>> {
+impl SpillWriter for Faulty<Writer> {
     fn finish(&mut self) -> Result<()> {
-        self.0.finish()
+        self.0.0.write_all(&self.0.1)?;
+        self.0.0.finish()
     }
 }
 
@@ -112,8 +119,10 @@ async fn any_write_may_fail_or_be_lost() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_store_without_paths_serves_too() {
-    assert!(metric(&sort_with(Fault::NoPaths).await.0.unwrap(), "spill_count") > 0);
+async fn a_store_may_have_no_paths_or_need_its_files_finished() {
+    for fault in [Fault::NoPaths, Fault::Buffered] {
+        assert!(metric(&sort_with(fault).await.0.unwrap(), "spill_count") > 0);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -16,7 +16,7 @@ use crate::support::arrays::*;
 #[test]
 fn gives_arrows_order_with_stable_ties() {
     let rng = &mut SmallRng::seed_from_u64(1);
-    let types = [first_key_types(), later_key_types()].concat();
+    let types = all_types();
     for first in &types {
         for rows in [0, 1, 50, 2000] {
             let later: Vec<_> =
@@ -56,6 +56,25 @@ fn long_arrays_of_every_pattern() {
                 lexsort_to_indices(&columns, Some(limit)).unwrap().values() == &stable[..limit],
                 "{pattern:?}"
             );
+        }
+    }
+}
+
+#[test]
+fn long_arrays_of_every_kind_of_text() {
+    for ((name, generate), options) in
+        crate::text::KINDS.into_iter().zip(ALL_OPTIONS.into_iter().cycle())
+    {
+        let key =
+            SortColumn { values: crate::text::values(generate, 40_000), options: Some(options) };
+        let numbers = SortColumn {
+            values: Arc::new(UInt32Array::from_iter_values(0..40_000)),
+            options: None,
+        };
+        let stable = compute::lexsort_to_indices(&[key.clone(), numbers], None).unwrap();
+        for limit in [40_000, 900] {
+            let found = lexsort_to_indices(std::slice::from_ref(&key), Some(limit)).unwrap();
+            assert!(found == stable.slice(0, limit), "{name}");
         }
     }
 }

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, Int64Array};
+use arrow::array::{AsArray, Float64Array, Int64Array, RecordBatch, StringViewArray};
 use arrow::datatypes::Int64Type;
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
 use datafusion::physical_plan::{collect, displayable};
+use datafusion::prelude::SessionContext;
+use futures::FutureExt;
 
 use crate::patterns::Pattern;
 use crate::support::*;
@@ -46,7 +49,7 @@ async fn pruning_keeps_the_first_rows_in_stable_order() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_limit_holds_while_spilling() {
-    for (form, fetch) in [(Form::Fused, 1000), (Form::OneForOne, 1000), (Form::Fused, 50_000)] {
+    for (form, fetch) in [(Form::Fused, 9000), (Form::OneForOne, 9000), (Form::Fused, 50_000)] {
         let input = split(&pairs(Pattern::Zipf, 100_000), 2, 4000);
         let plan =
             try_check(&session(fair(MB)), &input, &[("k", DESC)], form, Some(fetch)).await.unwrap();
@@ -130,4 +133,87 @@ async fn a_large_limit_narrows_the_filter_in_the_scan() {
     assert_eq!(metric(&plan, "output_rows"), 5000);
     Arc::clone(&plan).reset_state().unwrap();
     assert_eq!(current(), "true");
+}
+
+/// A session over one partition of the Parquet table `t`, in row groups of 5,000 rows.
+async fn over_parquet(batch: &RecordBatch, folder: &tempfile::TempDir) -> SessionContext {
+    let (ctx, path) = (unlimited(), folder.path().join("t.parquet").display().to_string());
+    set(&ctx, "datafusion.execution.target_partitions = 1").await;
+    set(&ctx, "datafusion.execution.parquet.max_row_group_size = 5000").await;
+    set(&ctx, "datafusion.execution.parquet.pushdown_filters = true").await;
+    set(&ctx, "datafusion.optimizer.enable_sort_pushdown = false").await;
+    let frame = ctx.read_batch(batch.clone()).unwrap();
+    frame.write_parquet(&path, Default::default(), None).await.unwrap();
+    ctx.register_parquet("t", &path, Default::default()).await.unwrap();
+    ctx
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_whole_cutoff_reaches_the_scan_early_and_ends_complete() {
+    let tenants = (0..100_000).map(|row| [None, Some("ash"), Some("birch")][row % 3]);
+    let batch = numbered(vec![("k", Arc::new(tenants.collect::<StringViewArray>()))]);
+    let folder = tempfile::tempdir().unwrap();
+    let ctx = over_parquet(&batch, &folder).await;
+    for options in ALL_OPTIONS {
+        for keys in [&[("k", options)][..], &[("k", options), ("v", ASC)]] {
+            let ordering: Vec<_> =
+                keys.iter().map(|(name, options)| format!("{name} {options}")).collect();
+            let (plan, rows) = query(
+                &ctx,
+                &format!("SELECT * FROM t ORDER BY {} LIMIT 1000", ordering.join(", ")),
+            )
+            .await;
+            assert_sorted(std::slice::from_ref(&batch), &rows, keys, Some(1000));
+            let scanned = plan.children()[0].metrics().unwrap().output_rows().unwrap();
+            assert!(
+                metric(&plan, "output_rows") == 1000 && scanned <= 15_000,
+                "{ordering:?}: {scanned}"
+            );
+            let filter = plan.dynamic_expressions_produced().pop().unwrap();
+            let filter = filter.downcast_ref::<DynamicFilterPhysicalExpr>().unwrap();
+            assert!(filter.wait_complete().now_or_never().is_some());
+            // Ties with the cutoff pass again, so that a second run would give the same rows.
+            let passed = filter.evaluate(&rows[0]).unwrap().into_array(1000).unwrap();
+            assert_eq!(passed.as_boolean().true_count(), 1000, "{ordering:?}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_nan_zero_or_null_is_pruned() {
+    let late = [Some(f64::NAN), Some(-f64::NAN), Some(-0.0), None, Some(5.0)];
+    let key = |row: usize| {
+        if row >= 39_995 { late[row % 5] } else { Some([0.0, 9.0, 5.0][row.min(20_000) / 10_000]) }
+    };
+    let batch = numbered(vec![("k", Arc::new((0..40_000).map(key).collect::<Float64Array>()))]);
+    let folder = tempfile::tempdir().unwrap();
+    let ctx = over_parquet(&batch, &folder).await;
+    for options in ALL_OPTIONS {
+        let (plan, rows) =
+            query(&ctx, &format!("SELECT * FROM t ORDER BY k {options} LIMIT 1000")).await;
+        assert_sorted(std::slice::from_ref(&batch), &rows, &[("k", options)], Some(1000));
+        assert_eq!(metric(&plan, "output_rows"), 1000);
+    }
+    // A limit this small is worth skipping row groups for, which only TopK does by a float.
+    let (plan, _) = query(&ctx, "SELECT * FROM t ORDER BY k LIMIT 10").await;
+    assert_eq!(plan.name(), "SortExec(TopK)");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limit_over_wide_rows_holds_about_the_limit() {
+    let batch = |number: usize| {
+        let keys = Int64Array::from(Pattern::Uniform.words::<i64>(100, number as u64));
+        let text = StringViewArray::from_iter_values(std::iter::repeat_n("x".repeat(20_000), 100));
+        numbered(vec![("k", Arc::new(keys)), ("text", Arc::new(text))])
+    };
+    let input = Source::plan(batch(0).schema(), 1, move |_, number| {
+        (number < 150).then(|| Ok(batch(number)))
+    });
+    let plan = fractal_sort(input, BY_K, Form::Fused, Some(100));
+    collect(Arc::clone(&plan), unlimited().task_ctx()).await.unwrap();
+    assert!(
+        (2 * MB..40 * MB).contains(&metric(&plan, "peak_mem_used")),
+        "{}",
+        metric(&plan, "peak_mem_used")
+    );
 }

@@ -12,10 +12,14 @@ mod disk;
 mod kernel;
 mod limits;
 mod memory;
+mod merges;
 mod order;
 #[path = "../../src/patterns.rs"]
 mod patterns;
 mod plans;
+mod rows;
 mod runtime;
+mod session;
 mod support;
+mod text;
 mod types;

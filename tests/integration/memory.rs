@@ -1,87 +1,26 @@
 //! Memory limits: the same answer at every one that is large enough, and a clear error below.
 
-use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
 use arrow::array::{ArrayRef, Int32Array, Int64Array, StringArray, StringViewArray, UInt32Array};
 use arrow::compute::take;
-use datafusion::common::{Result, resources_err};
+use datafusion::common::Result;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
-use datafusion::execution::memory_pool::{
-    GreedyMemoryPool, MemoryLimit, MemoryPool, MemoryReservation,
-};
 use datafusion::physical_plan::collect;
 
 use crate::patterns::Pattern;
 use crate::support::*;
 
-/// A greedy pool that notes its peak, can refuse one request, and can hide its limit.
-#[derive(Debug)]
-struct Watched {
-    inner: GreedyMemoryPool,
-    requests: AtomicUsize,
-    peak: AtomicUsize,
-    refused: usize,
-    tells_limit: bool,
-}
-
-impl Watched {
-    fn new(limit: usize, refused: usize, tells_limit: bool) -> Arc<Self> {
-        Arc::new(Self {
-            inner: GreedyMemoryPool::new(limit),
-            requests: 0.into(),
-            peak: 0.into(),
-            refused,
-            tells_limit,
-        })
-    }
-}
-
-impl fmt::Display for Watched {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.inner.fmt(f)
-    }
-}
-
-impl MemoryPool for Watched {
-    fn name(&self) -> &str {
-        "watched"
-    }
-
-    fn grow(&self, reservation: &MemoryReservation, additional: usize) {
-        self.inner.grow(reservation, additional);
-        self.peak.fetch_max(self.reserved(), Ordering::Relaxed);
-    }
-
-    fn shrink(&self, reservation: &MemoryReservation, shrink: usize) {
-        self.inner.shrink(reservation, shrink);
-    }
-
-    fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
-        if self.requests.fetch_add(1, Ordering::Relaxed) == self.refused {
-            return resources_err!("refused on purpose");
-        }
-        self.inner.try_grow(reservation, additional)?;
-        self.peak.fetch_max(self.reserved(), Ordering::Relaxed);
-        Ok(())
-    }
-
-    fn reserved(&self) -> usize {
-        self.inner.reserved()
-    }
-
-    fn memory_limit(&self) -> MemoryLimit {
-        if self.tells_limit { self.inner.memory_limit() } else { MemoryLimit::Unknown }
-    }
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn once_it_passes_it_passes_at_every_larger_limit() {
     let input = split(&pairs(Pattern::Uniform, 40_000), 2, 8192);
-    for (pool, form) in
-        [(greedy as fn(usize) -> _, Form::Fused), (fair, Form::Fused), (fair, Form::OneForOne)]
-    {
+    for (pool, form) in [
+        (greedy as fn(usize) -> _, Form::Fused),
+        (fair, Form::Fused),
+        (fair, Form::OneForOne),
+        (hidden, Form::Fused),
+    ] {
         let mut passed = false;
         for limit in [10, 50, 600, 700, 850, 1000, 1300, 1700, 2200, 3000, 4000, 6000, 10_000] {
             match try_check(&session(pool(limit * KB)), &input, BY_K, form, None).await {
@@ -161,8 +100,7 @@ async fn any_one_request_may_be_refused() {
                     break;
                 }
                 Ok(_) => {}
-                Err(error) if tells_limit => panic!("request {refused}: {error}"),
-                Err(error) => assert_exhausted(&error),
+                Err(error) => panic!("request {refused}: {error}"),
             }
         }
     }
@@ -258,4 +196,46 @@ async fn without_a_disk_it_may_fill_the_pool_and_then_says_so() {
     .unwrap_err();
     assert_exhausted(&error);
     assert!(error.to_string().contains("disk manager"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hidden_limit_is_never_overdrawn_and_half_stays_free() {
+    let pool = Watched::new(4 * MB, usize::MAX, false);
+    let input = split(&pairs(Pattern::Uniform, 300_000), 2, 4000);
+    let plan = check(&session(with_pool(pool.clone())), &input, BY_K, Form::Fused).await;
+    assert!(metric(&plan, "spill_count") > 0 && pool.peak.load(Ordering::Relaxed) <= 4 * MB);
+    assert!(metric(&plan, "peak_mem_used") <= 5 * MB / 2, "{}", metric(&plan, "peak_mem_used"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn long_keys_spill_in_a_small_pool() {
+    let input = split(&numbered(vec![("k", texts(Pattern::Uniform, 6000, 4000))]), 1, 64);
+    assert!(
+        metric(&check(&session(fair(2 * MB)), &input, BY_K, Form::Fused).await, "spill_count") > 9
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn empty_partitions_leave_their_share_to_the_others() {
+    let mut input = split(&pairs(Pattern::Uniform, 200_000), 2, 8192);
+    input.resize(16, Vec::new());
+    for runtime in [greedy(40 * MB), hidden(40 * MB)] {
+        assert_eq!(
+            metric(&check(&session(runtime), &input, BY_K, Form::OneForOne).await, "spill_count"),
+            0
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_spilled_row_is_written_once_whether_keys_drift_or_not() {
+    for pattern in [Pattern::Uniform, Pattern::Events, Pattern::NearlySorted, Pattern::Zipf] {
+        let input = split(&pairs(pattern, 300_000), 2, 2000);
+        let plan = check(&session(greedy(2 * MB)), &input, BY_K, Form::Fused).await;
+        assert_eq!(
+            (metric(&plan, "spilled_rows"), metric(&plan, "refolds")),
+            (300_000, 0),
+            "{pattern:?}"
+        );
+    }
 }

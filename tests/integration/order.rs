@@ -50,38 +50,37 @@ async fn many_chunks_and_leaves_give_batches_of_the_session_size() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn crowded_leaves_are_refolded() {
-    let rows = 300_000;
-    let flagged = numbered(vec![
-        ("a", Arc::new(Int32Array::from(vec![1; rows]))),
-        ("k", int64s(Pattern::Zipf, rows)),
-    ]);
-    let plan =
-        check(&unlimited(), &split(&flagged, 2, 8192), &[("a", ASC), ("k", DESC)], Form::Fused)
-            .await;
-    assert_eq!(metric(&plan, "refolds"), 1);
-
-    // One bin of the second partition spans every key of the first.
-    let mut keys = Pattern::Ids.words::<i64>(rows, 1);
-    keys.extend([i64::MIN, 0, rows as i64, i64::MAX]);
-    for columns in [&[0][..], &[0, 1]] {
-        let batch = numbered(vec![("k", Arc::new(Int64Array::from(keys.clone())))])
-            .project(columns)
-            .unwrap();
-        let input = vec![vec![batch.slice(0, rows)], vec![batch.slice(rows, 4)]];
-        assert_eq!(metric(&check(&unlimited(), &input, BY_K, Form::Fused).await, "refolds"), 1);
+async fn a_first_key_that_decides_little_is_folded_once() {
+    let rows = 200_000;
+    let wide = Pattern::Ids.words::<i64>(rows, 1).into_iter().map(|id| i128::from(id - 9) << 20);
+    let firsts: [ArrayRef; 3] = [
+        Arc::new(Int32Array::from(vec![1; rows])),
+        with_nulls(Pattern::HotKey, rows, |row| row % 5 == 0),
+        Arc::new(arrow::array::Decimal128Array::from_iter_values(wide)),
+    ];
+    for first in firsts {
+        let input =
+            split(&numbered(vec![("a", first), ("k", int64s(Pattern::Zipf, rows))]), 1, 8192);
+        let plan = check(&unlimited(), &input, &[("a", ASC), ("k", DESC)], Form::Fused).await;
+        assert!(metric(&plan, "bins") > 8 && metric(&plan, "refolds") == 0);
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn rows_that_wait_ungrouped_for_a_refold_stay_stable() {
-    // The start of a longer input: enough for the fold to see that outliers tie its nodes together.
-    let keys = Pattern::NearlySorted.words::<i64>(5_000_000, 1).into_iter().take(600_000);
-    // Each key comes twice.
-    let keys = keys.map(|key| key / 6);
-    let batch = numbered(vec![("k", Arc::new(Int64Array::from_iter_values(keys)))]);
-    let plan = check(&unlimited(), &split(&batch, 1, 8192), BY_K, Form::Fused).await;
-    assert_eq!(metric(&plan, "refolds"), 1);
+async fn counters_give_way_to_keys_that_are_far_apart() {
+    let dense = with_nulls(Pattern::Dense, 60_000, |row| row % 7 == 0);
+    let batch = |keys: ArrayRef| numbered(vec![("k", keys)]).project(&[0]).unwrap();
+    let (dense, sparse) =
+        (split(&batch(dense), 1, 5000).remove(0), batch(int64s(Pattern::Uniform, 10)));
+    let drifting = split(&batch(int64s(Pattern::ReversedTies, 60_000)), 1, 5000).remove(0);
+    let inputs = [
+        vec![dense.clone(), drifting],
+        vec![dense.clone(), vec![sparse.clone()]],
+        vec![[dense.clone(), vec![sparse], dense].concat()],
+    ];
+    for (input, options) in inputs.iter().zip(ALL_OPTIONS) {
+        check(&unlimited(), input, &[("k", options)], Form::Fused).await;
+    }
 }
 
 fn with_nulls(pattern: Pattern, rows: usize, is_null: impl Fn(usize) -> bool) -> ArrayRef {
@@ -118,7 +117,7 @@ async fn nulls_go_where_they_are_asked_to() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn extremes_may_arrive_after_the_histogram_is_placed() {
+async fn extremes_may_arrive_last_and_miss_the_sample() {
     let mut keys: Vec<_> = Pattern::Dense.words::<i64>(70_000, 1).into_iter().map(Some).collect();
     keys.extend([Some(i64::MAX), None, Some(i64::MIN), Some(-1), Some(0)]);
     let batch = numbered(vec![("k", Arc::new(Int64Array::from(keys)))]);
@@ -135,8 +134,8 @@ async fn extremes_may_arrive_after_the_histogram_is_placed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_second_key_decides_after_tie_runs_of_every_threshold() {
-    // Compared ties, insertion, a byte counter, a leaf, and a 16-bit counter, which is also a chunk.
-    for threshold in [12, 31, 255, 1 << 15, (1 << 16) - 1] {
+    // Compared ties, insertion, a byte counter, a batch, and a 16-bit counter.
+    for threshold in [6, 31, 255, 1 << 15, (1 << 16) - 1] {
         let runs = [threshold - 1, threshold, threshold + 1, threshold + 2];
         // A first key of all 64 bits leaves no room to pack the second beside it.
         let keys = runs

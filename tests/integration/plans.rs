@@ -177,7 +177,6 @@ async fn sorts_that_it_does_not_take_stay_as_they_were_and_say_why() {
         .with_sort_order(vec![vec![col("v").sort(true, false)]]);
     ctx.register_table("ordered", Arc::new(ordered)).unwrap();
     for (sql, reason) in [
-        ("SELECT * FROM t ORDER BY CAST(k AS TEXT), v", "not a number underneath"),
         ("SELECT * FROM t ORDER BY k LIMIT 10", "below fractal_sort.min_limit"),
         ("SELECT * FROM ordered ORDER BY v, k LIMIT 5000", "TopK can stop early"),
     ] {
@@ -296,15 +295,16 @@ async fn the_dataframe_api_and_copy_sort_through_it() {
 
 #[tokio::test]
 async fn misuse_is_an_error() {
-    let input = source(&vec![vec![numbered(vec![(
-        "k",
-        Arc::new(arrow::array::StringArray::from(vec!["a"])),
-    )])]]);
-    let sort =
-        stock_sort(input, BY_K, Form::OneForOne, None).downcast_ref::<SortExec>().unwrap().clone();
-    assert!(
-        FractalSortExec::try_new(sort).unwrap_err().to_string().contains("the first key is Utf8")
+    let unknown = Arc::new(datafusion::physical_expr::expressions::Column::new("absent", 7));
+    let sort = SortExec::new(
+        [
+            PhysicalSortExpr::new(column("k", &table()[0][0].schema()).unwrap(), ASC),
+            PhysicalSortExpr::new(unknown, ASC),
+        ]
+        .into(),
+        source(&table()),
     );
+    assert!(FractalSortExec::try_new(sort).unwrap_err().to_string().contains("absent"));
     assert!(
         fractal_sort(source(&table()), BY_K, Form::Fused, None)
             .execute(1, unlimited().task_ctx())

@@ -16,9 +16,9 @@ use crate::support::arrays::*;
 use crate::support::*;
 
 #[tokio::test]
-async fn every_first_key_type_with_its_extremes() {
+async fn every_key_type_with_its_extremes() {
     let (ctx, rng) = (unlimited(), &mut SmallRng::seed_from_u64(1));
-    for data_type in first_key_types() {
+    for data_type in key_types() {
         let input = table(&[data_type.clone(), data_type], 2, 3, 200, rng);
         let alone: Partitions = input
             .iter()
@@ -32,13 +32,24 @@ async fn every_first_key_type_with_its_extremes() {
     }
 }
 
-#[tokio::test]
-async fn every_later_key_type() {
-    let (ctx, rng) = (unlimited(), &mut SmallRng::seed_from_u64(2));
-    for data_type in later_key_types() {
-        let input = table(&[DataType::Boolean, data_type, DataType::Int8], 2, 3, 300, rng);
-        for options in ALL_OPTIONS {
-            check(&ctx, &input, &[("c0", ASC), ("c1", options), ("c2", DESC)], Form::Fused).await;
+#[tokio::test(flavor = "multi_thread")]
+async fn every_type_as_a_first_and_a_later_key_through_the_fold() {
+    let rng = &mut SmallRng::seed_from_u64(2);
+    // Arrow's comparator, which the reference uses, and its row format order unions differently.
+    // Nor can the reference join narrow dictionaries that lie inside another type.
+    let is_checkable = |data_type: &DataType| {
+        !matches!(data_type, DataType::Union(..))
+            && (matches!(data_type, DataType::Dictionary(..))
+                || !data_type.to_string().contains("Dictionary"))
+    };
+    let types = all_types().into_iter().filter(is_checkable);
+    for (data_type, options) in types.zip(ALL_OPTIONS.into_iter().cycle()) {
+        let input = table(&[DataType::Boolean, data_type, DataType::Int8], 2, 8, 600, rng);
+        // In so small a pool, these few rows are folded and spilled too.
+        for ctx in [unlimited(), session(greedy(300 * KB))] {
+            check(&ctx, &input, &[("c1", options), ("c2", DESC)], Form::Fused).await;
+            let keys = [("c0", ASC), ("c1", options), ("c2", DESC)];
+            try_check(&ctx, &input, &keys, Form::Fused, Some(700)).await.unwrap();
         }
     }
 }
@@ -50,7 +61,8 @@ async fn every_payload_type_in_memory_and_spilled() {
         let input = table(&[DataType::Int32, data_type.clone()], 2, 30, 600, rng);
         check(&unlimited(), &input, &[("c0", ASC)], Form::Fused).await;
         let plan =
-            check(&session(greedy(MB)), &input, &[("c0", DESC), ("v", DESC)], Form::Fused).await;
+            check(&session(greedy(400 * KB)), &input, &[("c0", DESC), ("v", DESC)], Form::Fused)
+                .await;
         assert!(metric(&plan, "spill_count") > 0, "{data_type}");
     }
 }

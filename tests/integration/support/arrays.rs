@@ -10,8 +10,8 @@ use arrow::datatypes::{Field, Fields, IntervalUnit, TimeUnit, UnionFields, Union
 use rand::Rng;
 use rand::rngs::SmallRng;
 
-/// Every type that can be a first key.
-pub fn first_key_types() -> Vec<DataType> {
+/// Every type that can be a key.
+pub fn key_types() -> Vec<DataType> {
     vec![
         Int8,
         Int16,
@@ -39,12 +39,6 @@ pub fn first_key_types() -> Vec<DataType> {
         dictionary(Int8, Int64),
         dictionary(UInt16, Decimal128(38, 2)),
         dictionary(Int32, Boolean),
-    ]
-}
-
-/// The other types that can be a later key.
-pub fn later_key_types() -> Vec<DataType> {
-    vec![
         Utf8,
         LargeUtf8,
         Utf8View,
@@ -60,10 +54,11 @@ pub fn later_key_types() -> Vec<DataType> {
         LargeList(item(Utf8View)),
         FixedSizeList(item(Float32), 2),
         Struct(fields(&[Int16, Utf8View])),
+        Struct(fields(&[Boolean, Struct(fields(&[Utf8, List(item(Int8))]))])),
     ]
 }
 
-/// Those, and the types that only travel as payload.
+/// Those, and the types that stock DataFusion does not sort by in every plan.
 pub fn all_types() -> Vec<DataType> {
     let entries =
         Fields::from(vec![Field::new("key", Int32, false), Field::new("value", Utf8View, true)]);
@@ -94,7 +89,7 @@ pub fn all_types() -> Vec<DataType> {
         union(&[Int32, Utf8View], UnionMode::Dense),
         union(&[Utf8View, Float64], UnionMode::Sparse),
     ];
-    [first_key_types(), later_key_types(), payload].concat()
+    [key_types(), payload].concat()
 }
 
 pub fn dictionary(index: DataType, values: DataType) -> DataType {

@@ -1,6 +1,7 @@
 //! Sessions, sources, and the plain stable sort that results are checked against.
 
 pub mod arrays;
+mod pool;
 mod reference;
 mod source;
 
@@ -24,6 +25,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_fractal_sort::{
     FractalSortExec, FractalSortExt, FractalSortOptions, FractalSortRule,
 };
+pub use pool::Watched;
 pub use reference::{assert_sorted, encoded_rows};
 pub use source::{Source, source};
 
@@ -75,6 +77,11 @@ pub fn greedy(limit: usize) -> RuntimeEnvBuilder {
 
 pub fn fair(limit: usize) -> RuntimeEnvBuilder {
     with_pool(Arc::new(FairSpillPool::new(limit)))
+}
+
+/// A greedy pool that does not tell its limit, as an embedding engine's.
+pub fn hidden(limit: usize) -> RuntimeEnvBuilder {
+    with_pool(Watched::new(limit, usize::MAX, false))
 }
 
 pub async fn set(ctx: &SessionContext, setting: &str) {

@@ -5,15 +5,9 @@
 use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::execution::SessionStateBuilder;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::ExecutionPlan;
-use datafusion_fractal_sort::{FractalSortExec, FractalSortExt, FractalSortOptions};
+use datafusion_fractal_sort::{FractalSortExt, FractalSortOptions};
 use datafusion_sqllogictest::{
     DFColumnType, DataFusion, TestContext, df_value_validator, read_dir_recursive,
     setup_scratch_dir, value_normalizer,
@@ -23,30 +17,23 @@ use sqllogictest::{Record, Runner, strict_column_validator};
 /// The differences that are no fault, one to a line: a file and line, and the cause.
 const EXPLAINED: &str = include_str!("../explained.txt");
 
-/// Counts the sorts that were replaced, and changes nothing.
-#[derive(Debug, Default)]
+/// Counts the nodes that the rule says it has put in place.
 struct Tally(AtomicUsize);
 
-impl PhysicalOptimizerRule for Tally {
-    fn optimize(
-        &self,
-        plan: Arc<dyn ExecutionPlan>,
-        _config: &ConfigOptions,
-    ) -> datafusion::common::Result<Arc<dyn ExecutionPlan>> {
-        plan.apply(|node| {
-            self.0.fetch_add(usize::from(node.is::<FractalSortExec>()), Ordering::Relaxed);
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        Ok(plan)
+static TALLY: Tally = Tally(AtomicUsize::new(0));
+
+impl log::Log for Tally {
+    fn enabled(&self, metadata: &log::Metadata<'_>) -> bool {
+        metadata.target().starts_with("datafusion_fractal_sort")
     }
 
-    fn name(&self) -> &str {
-        "Tally"
+    fn log(&self, record: &log::Record<'_>) {
+        if self.enabled(record.metadata()) && record.args().to_string().ends_with("in place") {
+            self.0.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
-    fn schema_check(&self) -> bool {
-        true
-    }
+    fn flush(&self) {}
 }
 
 /// A record's line, and its error if it failed.
@@ -65,7 +52,8 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
 
     let mut paths = read_dir_recursive("test_files")?;
     paths.sort();
-    let tally = Arc::new(Tally::default());
+    log::set_logger(&TALLY).map_err(|error| error.to_string())?;
+    log::set_max_level(log::LevelFilter::Debug);
     let (mut files, mut records, mut stock_failures, mut explained, mut faults) = (0, 0, 0, 0, 0);
     for path in paths.iter().filter(|path| sorts(path)) {
         let name = path.strip_prefix("test_files")?;
@@ -75,7 +63,7 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
             continue;
         }
         eprintln!("{}", name.display());
-        let (stock, fractal) = (run(path, name, None).await?, run(path, name, Some(&tally)).await?);
+        let (stock, fractal) = (run(path, name, false).await?, run(path, name, true).await?);
         files += usize::from(!stock.is_empty());
         records += stock.len();
         for ((line, stock_error), (_, error)) in stock.into_iter().zip(fractal) {
@@ -94,9 +82,9 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
             }
         }
     }
-    let replaced = tally.0.load(Ordering::Relaxed);
+    let replaced = TALLY.0.load(Ordering::Relaxed);
     println!(
-        "{files} files, {records} records, of which {stock_failures} fail without the rule too; {replaced} sorts replaced"
+        "{files} files, {records} records, of which {stock_failures} fail without the rule too; {replaced} nodes replaced"
     );
     println!("{explained} differences explained, {faults} faults");
     Ok(if faults == 0 && replaced > 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -127,25 +115,21 @@ fn sorts(path: &Path) -> bool {
 async fn run(
     path: &Path,
     name: &Path,
-    tally: Option<&Arc<Tally>>,
+    fractal: bool,
 ) -> Result<Vec<Outcome>, Box<dyn Error>> {
     let Some(test) = TestContext::try_new_for_test_file(name).await else { return Ok(Vec::new()) };
     setup_scratch_dir(name)?;
-    if let Some(tally) = tally {
-        let state = test.session_ctx().state_ref();
-        let mut builder = SessionStateBuilder::new_from_existing(test.session_ctx().state());
+    let mut ctx = test.session_ctx().clone();
+    if fractal {
         // Every limit, however small, is to go through the histogram here.
         let mut options = FractalSortOptions::default();
         options.min_limit = 0;
-        builder.config().get_or_insert_default().options_mut().extensions.insert(options);
-        *state.write() = builder
-            .with_fractal_sort()
-            .with_physical_optimizer_rule(Arc::clone(tally) as _)
-            .build();
+        ctx.state_ref().write().config_mut().options_mut().extensions.insert(options);
+        ctx = ctx.with_fractal_sort();
     }
     let mut runner = Runner::new(|| async {
         Ok(DataFusion::new(
-            test.session_ctx().clone(),
+            ctx.clone(),
             name.into(),
             indicatif::ProgressBar::hidden(),
         ))

@@ -1,0 +1,108 @@
+//! Merges with no sort below them, and input that is in order of the first keys.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use arrow::compute::{SortColumn, concat_batches, take_record_batch};
+use datafusion::datasource::MemTable;
+use datafusion::physical_plan::{collect, displayable};
+use datafusion::prelude::{SessionContext, col};
+
+use crate::patterns::Pattern;
+use crate::support::*;
+use crate::text::{KINDS, values};
+
+/// Registers `partitions` as `t`, each sorted by `k` and declared so.
+fn register_sorted(ctx: &SessionContext, partitions: &Partitions, batch_rows: usize) -> Partitions {
+    let sort = |batches: &Vec<RecordBatch>| {
+        let all = concat_batches(&batches[0].schema(), batches).unwrap();
+        let key = |name: &str| SortColumn { values: Arc::clone(&all[name]), options: Some(DESC) };
+        let order = arrow::compute::lexsort_to_indices(&[key("k"), key("v")], None).unwrap();
+        let own =
+            |at: usize| take_record_batch(&all, &order.slice(at, batch_rows.min(order.len() - at)));
+        (0..order.len().max(1)).step_by(batch_rows).map(|at| own(at).unwrap()).collect()
+    };
+    let sorted: Partitions = partitions.iter().map(sort).collect();
+    let table = MemTable::try_new(sorted[0][0].schema(), sorted.clone()).unwrap();
+    ctx.deregister_table("t").unwrap();
+    ctx.register_table(
+        "t",
+        Arc::new(table.with_sort_order(vec![vec![col("k").sort(false, true)]])),
+    )
+    .unwrap();
+    sorted
+}
+
+fn shown(plan: &Plan) -> String {
+    displayable(plan.as_ref()).indent(true).to_string()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sorted_streams_merge_stably_in_little_memory() {
+    use Pattern::*;
+    let rows = 90_000;
+    let numbers = [Uniform, Sorted, HotKey, AllEqual].map(|pattern| int64s(pattern, rows));
+    let keys: Vec<ArrayRef> = numbers.into_iter().chain([values(KINDS[0].1, rows)]).collect();
+    for (position, key) in keys.into_iter().enumerate() {
+        let ctx = if position % 2 == 0 { session(greedy(MB)) } else { unlimited() };
+        let mut partitions = split(&numbered(vec![("k", key)]), 3, rows);
+        partitions.insert(1, vec![partitions[0][0].slice(0, 0)]);
+        let input = register_sorted(&ctx, &partitions, 1000).concat();
+        for (tail, fetch) in [("", None), ("LIMIT 40000", Some(40_000))] {
+            let (plan, output) =
+                query(&ctx, &format!("SELECT * FROM t ORDER BY k DESC {tail}")).await;
+            assert!(shown(&plan).starts_with("FractalMergeExec: [k@0 DESC]"), "{}", shown(&plan));
+            assert_eq!(plan.metrics().unwrap().output_rows(), Some(fetch.unwrap_or(rows)));
+            assert_sorted(&input, &output, &[("k", DESC)], fetch);
+            assert_released(&ctx).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_small_limit_and_its_own_setting_leave_a_merge_alone() {
+    let ctx = unlimited();
+    register_sorted(&ctx, &split(&pairs(Pattern::Ids, 100), 3, 100), 10);
+    for (setting, tail) in [("min_limit = 1000", "LIMIT 5"), ("merge = false", "")] {
+        set(&ctx, &format!("fractal_sort.{setting}")).await;
+        let (plan, _) = query(&ctx, &format!("SELECT * FROM t ORDER BY k DESC {tail}")).await;
+        assert!(shown(&plan).starts_with("SortPreservingMergeExec"), "{}", shown(&plan));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_stream_fails_the_merge() {
+    let (ctx, batch) = (unlimited(), pairs(Pattern::AllEqual, 4000));
+    let input =
+        Source::plan(batch.schema(), 2, move |partition, number| match (partition, number) {
+            (1, 20) => Some(datafusion::common::exec_err!("the input broke")),
+            _ => (number < 30).then(|| Ok(batch.clone())),
+        });
+    let merge = stock_sort(Arc::clone(&input), BY_K, Form::Fused, None);
+    let plan = apply_rule(
+        datafusion::physical_plan::replace_children_if_necessary(merge, vec![input]).unwrap(),
+    );
+    assert_eq!(plan.name(), "FractalMergeExec");
+    assert!(
+        collect(plan, ctx.task_ctx()).await.unwrap_err().to_string().contains("the input broke")
+    );
+    assert_released(&ctx).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn input_in_order_of_the_first_key_is_sorted_group_by_group() {
+    let rows = 120_000;
+    for (group_rows, partitions, spills) in [(40, 1, false), (1000, 3, false), (60_000, 1, true)] {
+        let ctx = session(greedy(partitions * 2 * MB));
+        set(&ctx, &format!("datafusion.execution.target_partitions = {partitions}")).await;
+        let groups =
+            Arc::new(Int64Array::from_iter_values((0..rows).map(|row| (row / group_rows) as i64)));
+        let batch = numbered(vec![("k", groups), ("b", int64s(Pattern::Dense, rows))]);
+        let input = register_sorted(&ctx, &split(&batch, partitions, rows), 1000).concat();
+        let (plan, output) = query(&ctx, "SELECT * FROM t ORDER BY k DESC, b").await;
+        assert!(shown(&plan).contains("ordered_keys=1"), "{}", shown(&plan));
+        assert_sorted(&input, &output, &[("k", DESC), ("b", ASC)], None);
+        assert_eq!(metric(&plan, "spill_count") > 0, spills, "groups of {group_rows}");
+        assert_released(&ctx).await;
+    }
+}
