@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, UInt32Type};
 use arrow::error::ArrowError;
 
 use crate::keys::{Bound, Cut};
-use crate::payload::{Batch, Copying};
+use crate::payload::{Batch, Copying, child_types};
 use crate::sorter::{Fold, Output, Pile, Scratch, Shape, Sizes, Sorted};
 
 /// With a limit under this share of the rows, it pays to drop the rest before sorting.
@@ -63,20 +63,7 @@ pub fn lexsort_to_indices(
 
 /// Arrow's kernel and its row format order unions differently, and this must agree with the kernel.
 fn has_union(data_type: &DataType) -> bool {
-    use DataType::*;
-    match data_type {
-        Union(..) => true,
-        Dictionary(_, values) => has_union(values),
-        Struct(fields) => fields.iter().any(|field| has_union(field.data_type())),
-        List(item)
-        | LargeList(item)
-        | ListView(item)
-        | LargeListView(item)
-        | FixedSizeList(item, _)
-        | Map(item, _)
-        | RunEndEncoded(_, item) => has_union(item.data_type()),
-        _ => false,
-    }
+    matches!(data_type, DataType::Union(..)) || child_types(data_type).into_iter().any(has_union)
 }
 
 fn numbers(rows: std::ops::Range<u32>) -> ArrayRef {
@@ -146,7 +133,7 @@ fn for_each_batch(
     };
     let batch_rows = Pile::MAX_BATCH_ROWS;
     let output =
-        Output { columns, copying: Copying::NOTHING, ordered: true, batch_rows, first_rank: 0 };
+        Output { columns, copying: Copying::NOTHING, ordered: true, batch_rows, first_rank: None };
     let mut ranks = 0..limit.min(sorted.rows());
     while !ranks.is_empty() {
         sorted.reconstruct(&mut ranks, output, scratch, |batch, _| {

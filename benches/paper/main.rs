@@ -24,7 +24,7 @@ use sorts::{BATCH_KEYS, Key, Sort, measure};
 /// Runs the paper's experiments. `RAYON_NUM_THREADS` sets the threads.
 #[derive(Parser)]
 struct Arguments {
-    /// Run only these of: sizes, headline, batches, bandwidth, distributions
+    /// Run only these of: sizes, headline, batches, bandwidth, distributions, medians
     experiments: Vec<String>,
     /// The sizes, as powers of two. At 30, 64-bit keys need 25 GB
     #[arg(long, value_delimiter = ',', default_value = "10,15,20,25,30", value_parser = clap::value_parser!(u32).range(0..40))]
@@ -85,7 +85,36 @@ fn main() -> Result<(), Box<dyn Error>> {
             bar_chart(&path, "Speed-up over the fastest radix sort, 64-bit keys", &ratios)
         })?;
     }
+    if wants("medians") {
+        medians();
+    }
     Ok(())
+}
+
+/// What it costs to ask for the median after each of 200 inserts, and not only after the last.
+fn medians() {
+    header(&["keys", "once ms", "each time ms", "ratio"]);
+    for pattern in [
+        Pattern::Uniform,
+        Pattern::Normal,
+        Pattern::Zipf,
+        Pattern::Events,
+        Pattern::Sorted,
+        Pattern::Dense,
+    ] {
+        let keys = pattern.words::<u64>(200 * 50_000, 1);
+        let milliseconds = |every: usize| {
+            let (start, mut histogram) = (Instant::now(), FractalHistogram::new());
+            for (batch, number) in keys.chunks(50_000).zip(1..) {
+                histogram.insert(batch);
+                std::hint::black_box((number % every == 0).then(|| histogram.quantile(0.5)));
+            }
+            start.elapsed().as_secs_f64() * 1e3
+        };
+        let [once, each] =
+            [200, 1].map(|every| (0..5).map(|_| milliseconds(every)).fold(f64::MAX, f64::min));
+        println!("| {pattern:?} | {once:.1} | {each:.1} | {:.1}× |", each / once);
+    }
 }
 
 fn uniform<K: Key>(len: usize) -> Vec<K> {

@@ -147,7 +147,7 @@ impl Job {
             copying: Copying::NOTHING,
             ordered: true,
             batch_rows: sort.batch_rows,
-            first_rank: self.first_rank,
+            first_rank: Some(self.first_rank),
         };
         let is_last = self.segment.is_none();
         let (joined_bytes, measure) =

@@ -19,19 +19,18 @@ use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, lock};
 const MIN_RUN_BINS: usize = 16;
 const MAX_RUN_BINS: usize = 1024;
 
-/// A piece has at least this many bytes, and this many for each column, or else reading it would
-/// cost more than its rows do.
+/// A piece has at least this many bytes, or else reading it would cost more than its rows do.
 const MIN_PIECE_BYTES: usize = 12 << 10;
-const MIN_PIECE_COLUMN_BYTES: usize = 512;
+
+/// For the same reason it has the second of these for each of its arrays, until runs are so many
+/// that it must do with less.
+const PIECE_ARRAY_BYTES: (usize, usize) = (512, 8 << 10);
 
 /// Runs that are spilled later try this many of the trees before theirs.
 const CACHED_TREES: usize = 4;
 
 /// Each level divides a range by four or more, so only rows that outgrow memory get this deep.
 const MAX_DEPTH: usize = 32;
-
-/// Ranges of this size stay in cache from the read to the output, and are worth a task.
-const RANGE_BYTES: usize = 1 << 20;
 
 /// Sorting a range at full speed takes about this many times its size.
 const WORKING_MULTIPLE: usize = 3;
@@ -78,7 +77,7 @@ impl Ingest {
         }
         let (spill, held) = (pass.spill()?, self.held());
         let sizes = sizes(self.pile.load(), self.threads, held, &mut self.claim);
-        let tree = pass.sort.metrics.folding(|| self.tree(sizes));
+        let tree = pass.sort.metrics.folding(|| self.tree());
         let mut sorted = pass.fold(self.take_pile(), Arc::clone(&tree), sizes, false).await?;
         sorted.keep_shared(|buffers| {
             let room =
@@ -113,14 +112,18 @@ impl Ingest {
     }
 
     /// The tree of an earlier run if it suits this one: their pieces then end at the same keys.
-    fn tree(&mut self, sizes: Sizes) -> Arc<Tree> {
-        let columns = self.pass.sort.shape.types.len();
-        let pieces = self.footprint.bytes / MIN_PIECE_BYTES.max(MIN_PIECE_COLUMN_BYTES * columns);
+    fn tree(&mut self) -> Arc<Tree> {
+        let (arrays, (least, best)) = (self.pass.sort.shape.arrays(), PIECE_ARRAY_BYTES);
+        // One piece of each run makes a range, which must fit.
+        let fitting = self.claim.size()
+            / (2 * WORKING_MULTIPLE)
+            / (self.spilled.runs.len() + 1).next_power_of_two();
+        let pieces = self.footprint.bytes
+            / fitting.clamp(least * arrays, best * arrays).max(MIN_PIECE_BYTES);
         // An index that has outgrown its share goes on with the fewest pieces.
         let is_full = self.spilled.index_bytes - self.spilled.resident_bytes
             > self.claim.size() / INDEX_SHARE;
-        let bins =
-            pieces.max(sizes.bins).min(self.pile.rows() / 4).clamp(MIN_RUN_BINS, MAX_RUN_BINS);
+        let bins = pieces.min(self.pile.rows() / 4).clamp(MIN_RUN_BINS, MAX_RUN_BINS);
         let bins = if is_full { MIN_RUN_BINS } else { 1 << bins.ilog2() };
         let mut trees = lock(&self.pass.trees);
         let tree = self.pile.place_again(bins, trees.iter().rev());
@@ -163,7 +166,7 @@ impl Pass {
                     copying: Copying::ALL,
                     ordered: false,
                     batch_rows: Pile::MAX_BATCH_ROWS,
-                    first_rank: Pile::MAX_BATCH_ROWS - ranks.start % Pile::MAX_BATCH_ROWS,
+                    first_rank: None,
                 };
                 let push = |batch, leaf: &crate::sorter::Leaf| {
                     if failure.is_ok() {
@@ -191,14 +194,28 @@ impl Pass {
         let (spilled, claims): (Vec<_>, Vec<_>) = spilled.into_iter().unzip();
         let Some(mut claim) = Claim::join(claims) else { return Ok(Segments::none()) };
         let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
+        let runs: Vec<Run> = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
+        let (rows, bytes) =
+            runs.iter().map(Run::load).fold((0, 0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
+        let sizes = Sizes::new(Load::new(&self.sort.shape, rows, bytes), 1, usize::MAX);
         claim.try_hold(claim.expected().min(2 * claim.size()));
         let room = claim.size().saturating_sub(index_bytes);
-        let runs = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
-        let ranges = Ranges::new(self.spill()?, runs, RANGE_BYTES.min(room / 4), room / 3 * 2);
+        // A range of one leaf needs no second fold.
+        let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)
+            .min(room / (Sizes::jobs_for(self.threads) + 1) / (4 * WORKING_MULTIPLE));
+        let ranges = Ranges::new(self.spill()?, runs, wanted, room / 3 * 2);
 
         // The operators above are about to start, and may need all that the ranges do not.
         let threads = self.threads;
-        let lane_bytes = (WORKING_MULTIPLE * ranges.largest()).max(RANGE_BYTES);
+        let lane_bytes = {
+            let (largest, shape) = (ranges.largest(), &self.sort.shape);
+            let best = Sizes::new(
+                Load::new(shape, largest.div_ceil(sizes.row_bytes), largest),
+                1,
+                usize::MAX,
+            );
+            (WORKING_MULTIPLE * largest).max(largest + best.workspace)
+        };
         claim.shrink_to(index_bytes + (Sizes::jobs_for(threads) + 1) * lane_bytes);
         let room = claim.size().saturating_sub(index_bytes);
         let sorts = tasks::produced(Sizes::jobs_for(threads), move |sender| async move {

@@ -17,8 +17,10 @@ use tokio::sync::Notify;
 
 use crate::spill::lock;
 
-/// What a partition needs to go on at a useful pace. It is secured before any takes more.
-const FLOOR_BYTES: usize = 256 << 10;
+/// What a partition needs to go on at a useful pace, which is secured before any takes more: the
+/// first if the pool has plenty, and the second where that is not known.
+const FLOOR_BYTES: usize = 2 << 20;
+const BLIND_FLOOR_BYTES: usize = 256 << 10;
 
 /// This share of a pool is taken only for what a sort cannot do without, since others may start yet.
 const LAST_SHARE: usize = 4;
@@ -77,7 +79,7 @@ impl Ledger {
         let floor = match pool.memory_limit() {
             MemoryLimit::Finite(limit) if can_spill => FLOOR_BYTES
                 .min(limit.saturating_sub(pool.reserved()) / (2 * LAST_SHARE) / partitions),
-            MemoryLimit::Unknown if can_spill => FLOOR_BYTES,
+            MemoryLimit::Unknown if can_spill => BLIND_FLOOR_BYTES,
             _ => 0,
         };
         let open = |name: String| {
@@ -223,6 +225,11 @@ impl Claim {
     /// Gives back all but `bytes`.
     pub(super) fn shrink_to(&mut self, bytes: usize) {
         self.account.release(self.size().saturating_sub(bytes.max(self.floor)));
+    }
+
+    /// From now on it may shrink to anything, as it will not have to grow again.
+    pub(super) fn drop_floor(&mut self) {
+        self.floor = 0;
     }
 
     /// Gives back what exceeds `needed` and a fair share, now that others may want it.

@@ -126,7 +126,7 @@ impl Ingest {
             copying: Copying::NOTHING,
             ordered: true,
             batch_rows: Pile::MAX_BATCH_ROWS,
-            first_rank: 0,
+            first_rank: None,
         };
         let (mut kept, mut rank) = (Vec::new(), 0);
         while rank < limit.rows {
@@ -188,8 +188,9 @@ impl Ingest {
         if let Some(limit) = &self.pass.limit {
             lock(&limit.progress).reading.retain(|&partition| partition != self.partition);
         }
+        self.claim.drop_floor();
         // The others may need it, and rows on disk need none until all are read.
-        if !self.has_spilled() {
+        if !self.has_spilled() && !self.is_counting() {
             self.claim.shrink_to(self.needed(0, 0, 0));
         }
     }

@@ -15,9 +15,6 @@ use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, T
 /// charged for every buffer that a batch refers to, and stock's would be no larger than its rows'.
 const SHORT_TEXT_BYTES: usize = 128;
 
-/// A batch may keep all of a segment this small alive.
-const SMALL_SEGMENT_BYTES: usize = 2 << 20;
-
 /// Shorter batches are joined up to this size. Beyond it, a batch is worth passing on as it is.
 const MAX_JOINED_BYTES: usize = 2 << 20;
 
@@ -87,20 +84,23 @@ impl Segment {
         let mut batches = Vec::new();
         match &self.rows {
             Held::Sorted(sorted, copying) => {
-                sorted.reconstruct(
-                    ranks,
-                    Output { copying: *copying, ..output },
-                    scratch,
-                    |batch, _| {
-                        batches.push(batch);
-                        Ok(())
-                    },
-                )?;
+                // Batches that are too large to be joined are better cut leaf by leaf.
+                let is_joined =
+                    sorted.sizes().row_bytes.saturating_mul(output.batch_rows) <= MAX_JOINED_BYTES;
+                let output = Output {
+                    copying: *copying,
+                    first_rank: output.first_rank.filter(|_| is_joined),
+                    ..output
+                };
+                sorted.reconstruct(ranks, output, scratch, |batch, _| {
+                    batches.push(batch);
+                    Ok(())
+                })?;
             }
             Held::Counted(counted) => {
                 while !Range::is_empty(ranks) {
-                    let room =
-                        output.batch_rows - (output.first_rank + ranks.start) % output.batch_rows;
+                    let room = output.batch_rows
+                        - (output.first_rank.unwrap_or(0) + ranks.start) % output.batch_rows;
                     let mut batch =
                         counted.batch(ranks.start..ranks.end.min(ranks.start + room))?;
                     batch.columns.truncate(output.columns);
@@ -125,8 +125,8 @@ impl Pass {
         let sorted = self.sorted(pile, sizes).await?;
         self.sort.metrics.bins.add(sorted.bins());
         claim.shrink_to(bytes + sizes.workspace);
-        // A batch that referred to pieces from disk would keep a whole range of them alive.
-        let text_below = match claim.is_bounded() && bytes > SMALL_SEGMENT_BYTES {
+        // A batch that referred to pieces from disk would be charged for all of them.
+        let text_below = match claim.is_bounded() {
             true if self.depth > 0 => usize::MAX,
             true => SHORT_TEXT_BYTES,
             false => 0,

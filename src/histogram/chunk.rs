@@ -61,11 +61,9 @@ impl<W: Word> Chunk<W> {
         self.starts[self.starts.len() - 1] as usize
     }
 
-    /// Adds the rows of each bin to `counts`.
-    pub fn count_into(&self, counts: &mut [u64]) {
-        for ((count, start), end) in counts.iter_mut().zip(&self.starts).zip(&self.starts[1..]) {
-            *count += u64::from(end - start);
-        }
+    /// Adds the rows before each bin, and then all rows, to `ranks`.
+    pub fn add_ranks(&self, ranks: &mut [u64]) {
+        ranks.iter_mut().zip(&self.starts).for_each(|(rank, &start)| *rank += u64::from(start));
     }
 
     /// The key stored at `row`.

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::exchange::{insertion_sort, settle};
+use super::exchange::{insertion_sort, sort_near};
 use super::{Scan, Word, count, scatter, scratch, simd};
 
 /// Up to this many words are left to insertion. A power of two less one, so that a mask finds the
@@ -70,7 +70,17 @@ impl Finisher {
             insertion_sort(out, 0..out.len());
             return true;
         }
-        let scan = Scan::of(words);
+        self.sort_scanned(words, out, settled_bits, &Scan::of(words))
+    }
+
+    /// As [`Self::sort`], for a caller that knows the words. `scan` may overstate their range.
+    pub fn sort_scanned<W: Word>(
+        &mut self,
+        words: &mut [W],
+        out: &mut [W],
+        settled_bits: u32,
+        scan: &Scan<W>,
+    ) -> bool {
         if scan.ascending || scan.descending {
             out.copy_from_slice(words);
             if scan.descending {
@@ -83,7 +93,7 @@ impl Finisher {
             true => words.len().ilog2().min(15) + 1,
             false => ((words.len() / WIDE_BIN_WORDS).ilog2() + 1).min(MAX_WIDE_BITS),
         };
-        let digit = Digit::new(&scan, settled_bits, bits);
+        let digit = Digit::new(scan, settled_bits, bits);
         let unsorted =
             if dense { self.dense_pass(words, out, digit) } else { wide_pass(words, out, digit) };
         if digit.decisive {
@@ -94,7 +104,7 @@ impl Finisher {
             out[bin.clone()].copy_from_slice(&words[bin]);
         }
         if dense {
-            settle(out, &mut self.exchanged);
+            sort_near(out, (scan.min, scan.max), &mut self.exchanged);
         }
         true
     }
@@ -115,21 +125,29 @@ impl Finisher {
         simd::map_into(words, slots, move |word| digit.bin(word) as u16 ^ swap);
         count::<u16>(slots, bytemuck::cast_slice_mut(&mut self.counters));
 
-        let mut crowded = Vec::new();
-        let mut total = 0;
+        let (mut total, mut seen) = (0, 0);
         for four in &mut self.counters {
             // One multiplication sums each lane with those below it; no sum exceeds 16 bits.
-            let counts = *four;
-            let sums = counts.wrapping_mul(LANES);
-            *four = (sums << 16) + total * LANES;
+            let sums = four.wrapping_mul(LANES);
+            (seen, *four) = (seen | *four, (sums << 16) + total * LANES);
             total += sums >> 48;
-            if counts & !(MAX_INSERTED as u64 * LANES) != 0 {
-                note_crowded(*four, counts, &mut crowded);
-            }
         }
 
         let places: &mut [u16] = bytemuck::cast_slice_mut(&mut self.counters);
         scatter(words, slots, places, |_, word, at| out[at] = word);
+
+        let mut crowded = Vec::new();
+        if !digit.decisive && seen & !(MAX_INSERTED as u64 * LANES) != 0 {
+            let mut before = 0;
+            // Each counter has become the end of its bin.
+            for &ends in &self.counters {
+                let starts = ends << 16 | before;
+                if (ends - starts) & !(MAX_INSERTED as u64 * LANES) != 0 {
+                    note_crowded(starts, ends - starts, &mut crowded);
+                }
+                before = ends >> 48;
+            }
+        }
         crowded
     }
 }

@@ -14,6 +14,8 @@ mod word;
 #[cfg(arrow)]
 pub(crate) use cache::cache_bytes;
 pub(crate) use counting::{count, scatter};
+#[cfg(arrow)]
+pub(crate) use exchange::FLOAT_BITS;
 pub(crate) use finish::Finisher;
 #[cfg(arrow)]
 pub(crate) use positions::positions;

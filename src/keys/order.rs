@@ -12,10 +12,10 @@
 use std::ops::Range;
 
 use super::{Cursor, Reader, VALID, Words};
-use crate::kernels::{Finisher, Scan, Word, scratch, simd};
+use crate::kernels::{FLOAT_BITS, Finisher, Scan, Word, scratch, simd};
 
-/// Up to this many tied rows are cheaper to compare than to pack.
-const MAX_COMPARED: usize = 6;
+/// Up to this many tied rows are cheaper to order by comparing their words than by packing them.
+const MAX_COMPARED: usize = 24;
 
 /// Taking a word's bits in runs costs a pass for each, so the gaps must add up to this many bits.
 const MIN_GAP_BITS: u32 = 8;
@@ -28,6 +28,8 @@ pub(crate) struct Orderer {
     packed: Vec<u64>,
     sorted: Vec<u64>,
     order: Vec<u32>,
+    /// The words of a few tied rows, each above its row.
+    few: Vec<u128>,
 }
 
 /// Rows that tie on every word before `at`, as positions in the order.
@@ -52,7 +54,11 @@ impl Orderer {
         scratch(&mut self.order, reader.len).iter_mut().zip(0..).for_each(|(row, at)| *row = at);
         let (mut pending, mut moved) = (vec![Ties { positions: 0..reader.len, at }], false);
         while let Some(ties) = pending.pop() {
-            moved |= self.sort_ties(reader, ties, &mut pending);
+            moved |= match ties.positions.len() {
+                _ if ties.at == Cursor::END => false,
+                0..=MAX_COMPARED => self.sort_few(reader, ties, &mut pending),
+                _ => self.sort_ties(reader, ties, &mut pending),
+            };
         }
         moved.then(|| &self.order[..reader.len])
     }
@@ -65,20 +71,26 @@ impl Orderer {
         }
         let mut packer = Packer::new(scratch(&mut self.packed, keys.len()));
         let (whole, row_bits) = (packer.add_range(keys, &scan), packer.row_bits);
+        let (high, varying) =
+            ((scan.max - scan.min).bit_len(), u64::mask(FLOAT_BITS) & !u64::mask(packer.free));
+        let max = ((scan.max - scan.min) << (u64::BITS - high) >> (u64::BITS - FLOAT_BITS))
+            | !varying & u64::mask(FLOAT_BITS);
+        let packed_scan =
+            Scan { min: 0, max, varying, ascending: false, descending: scan.descending && whole };
         let (packed, sorted) =
             (&mut self.packed[..keys.len()], scratch(&mut self.sorted, keys.len()));
-        self.finisher.sort(packed, sorted, row_bits);
+        self.finisher.sort_scanned(packed, sorted, row_bits, &packed_scan);
         let (order, row_mask) = (scratch(&mut self.order, keys.len()), u64::mask(row_bits));
         simd::map_into(sorted, order, move |word| (word & row_mask) as u32);
         if whole {
-            let (low, high) = (scan.varying.trailing_zeros(), (scan.max - scan.min).bit_len());
+            let low = scan.varying.trailing_zeros();
             simd::map_into(sorted, packed, move |word| {
-                (word >> (u64::BITS - high + low) << low) + scan.min
+                (word >> (FLOAT_BITS - high + low) << low) + scan.min
             });
             return (Some(order), packed);
         }
         if any_tie(sorted, row_mask) {
-            // What was left out of a key is no wider than a row number, so both fit this time.
+            // What was left out of a key is about as wide as a row number, so both fit this time.
             let (mut start, low_bits) = (0, u64::mask(u64::BITS - row_bits));
             for run in sorted.chunk_by_mut(|a, b| a ^ b <= row_mask) {
                 let (rows, len) = (&mut order[start..start + run.len()], run.len());
@@ -99,12 +111,59 @@ impl Orderer {
         (Some(order), packed)
     }
 
+    /// Sorts by the next word, and adds what still ties to `pending`. False if nothing moved.
+    fn sort_few(
+        &mut self,
+        reader: &Reader<'_>,
+        Ties { positions, at }: Ties,
+        pending: &mut Vec<Ties>,
+    ) -> bool {
+        let (keys, order) = (reader.keys, &mut self.order[positions.clone()]);
+        if let [a, b] = order {
+            let moves = reader.compare(*a as usize, *b as usize, at).is_gt();
+            (*a, *b) = if moves { (*b, *a) } else { (*a, *b) };
+            return moves;
+        }
+        let words = match reader.words(at, Some(order), &mut self.words) {
+            Words::Each(words) if words.iter().any(|&word| word != words[0]) => words,
+            Words::Each(&[word, _, ..]) | Words::Same(word) => {
+                pending.push(Ties {
+                    positions,
+                    at: reader.past_stem(keys.after(at, word), Some(order)),
+                });
+                return false;
+            }
+            Words::Each(_) => return false,
+        };
+        self.few.clear();
+        self.few.extend(
+            words
+                .iter()
+                .zip(&*order)
+                .map(|(&word, &row)| u128::from(word) << u64::BITS | u128::from(row)),
+        );
+        // Each goes to its rank, which takes no branch to count.
+        let mut sorted = [0; MAX_COMPARED];
+        for &own in &self.few {
+            sorted[self.few.iter().filter(|&&other| other < own).count()] = own;
+        }
+        let (sorted, mut start) = (&sorted[..order.len()], positions.start);
+        order.iter_mut().zip(sorted).for_each(|(row, &both)| *row = both as u32);
+        for run in sorted.chunk_by(|a, b| (a ^ b) >> u64::BITS == 0) {
+            if run.len() > 1 {
+                pending.push(Ties {
+                    positions: start..start + run.len(),
+                    at: keys.after(at, (run[0] >> u64::BITS) as u64),
+                });
+            }
+            start += run.len();
+        }
+        true
+    }
+
     /// Sorts by one packed word, and adds what still ties to `pending`. False if nothing moved.
     fn sort_ties(&mut self, reader: &Reader<'_>, ties: Ties, pending: &mut Vec<Ties>) -> bool {
         let (len, keys) = (ties.positions.len(), reader.keys);
-        if len < 2 {
-            return false;
-        }
         let order = &mut self.order[ties.positions.clone()];
         // All rows tie only while they are in arrival order.
         let rows = (len < reader.len).then_some(&*order);
@@ -137,16 +196,8 @@ impl Orderer {
                 Next::At(at) => at,
                 Next::After(at) => keys.after(at, self.words[(run[0] & row_mask) as usize]),
             };
-            if at == Cursor::END {
-                continue;
-            }
-            if run.len() > MAX_COMPARED {
-                let offset = ties.positions.start;
-                pending
-                    .push(Ties { positions: offset + positions.start..offset + positions.end, at });
-            } else {
-                order[positions].sort_by(|&a, &b| reader.compare(a as usize, b as usize, at));
-            }
+            let offset = ties.positions.start;
+            pending.push(Ties { positions: offset + positions.start..offset + positions.end, at });
         }
         true
     }
@@ -162,11 +213,11 @@ struct Packer<'a> {
 
 impl<'a> Packer<'a> {
     fn new(packed: &'a mut [u64]) -> Self {
-        Self { row_bits: (packed.len() as u64 - 1).bit_len(), free: u64::BITS, packed }
+        Self { row_bits: (packed.len() as u64 - 1).bit_len(), free: FLOAT_BITS, packed }
     }
 
     fn is_empty(&self) -> bool {
-        self.free == u64::BITS
+        self.free == FLOAT_BITS
     }
 
     /// Adds the words of `rows` from `at` on, as far as they fit. The last word of text is left in
@@ -200,8 +251,8 @@ impl<'a> Packer<'a> {
                 return Next::After(at);
             } else {
                 at = keys.after(at, words[0]);
-                if scan.varying == 0 && at != Cursor::END && keys.is_text(at) && at.offset > 0 {
-                    at.offset += reader.stem(at, rows).len();
+                if scan.varying == 0 {
+                    at = reader.past_stem(at, rows);
                 }
             }
         }

@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use super::text::{self, Stem};
 use super::{Codec, Cursor, Keys, Probe, VALID};
 use crate::kernels::{positions, simd};
-use crate::payload::{Rows, Text, read_texts, value_bytes};
+use crate::payload::{Rows, Text, prefetch_texts, read_texts, value_bytes};
 
 /// How many rows ahead text is prefetched.
 const PREFETCH_TEXTS: usize = 16;
@@ -90,10 +90,23 @@ impl<'a> Reader<'a> {
 
     /// The words of text from `at` on that all of `rows` share, short of the last of any.
     pub fn stem(&self, at: Cursor, rows: Option<&[u32]>) -> Stem {
+        Stem::new(self.stem_bytes(at, rows))
+    }
+
+    fn stem_bytes(&self, at: Cursor, rows: Option<&[u32]>) -> &'a [u8] {
         let texts = self.texts(at.part);
         match rows {
             Some(rows) => Stem::shared(rows.iter().map(|&row| texts[row as usize]), at.offset),
             None => Stem::shared(texts.iter().copied(), at.offset),
+        }
+    }
+
+    /// `at`, or if that is within text, the cursor after the stem that `rows` have from there on.
+    pub fn past_stem(&self, at: Cursor, rows: Option<&[u32]>) -> Cursor {
+        let is_within = at != Cursor::END && at.offset > 0 && self.keys.is_text(at);
+        Cursor {
+            offset: at.offset + if is_within { self.stem_bytes(at, rows).len() } else { 0 },
+            ..at
         }
     }
 
@@ -164,7 +177,10 @@ impl<'a> Reader<'a> {
         self.columns[part].texts.get_or_init(|| {
             let (rows, mut texts) = (self.rows[part], Vec::with_capacity(self.len));
             let sources = rows.column(self.keys.parts[part].column);
-            for span in &rows.spans {
+            for (position, span) in rows.spans.iter().enumerate() {
+                if let Some(ahead) = rows.spans.get(position + simd::PREFETCH_SLICES) {
+                    prefetch_texts(sources[ahead.source], ahead.rows());
+                }
                 read_texts(sources[span.source], span.rows(), &mut texts);
             }
             texts

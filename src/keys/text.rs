@@ -59,8 +59,15 @@ pub(super) fn compare(a: Text<'_>, b: Text<'_>, offset: usize, part: &Part) -> O
 pub(crate) struct Stem(Vec<u8>);
 
 impl Stem {
+    pub(super) fn new(bytes: &[u8]) -> Self {
+        Self(bytes.to_vec())
+    }
+
     /// The words from byte `offset` on that all of `texts` share, and that none of them ends with.
-    pub(super) fn shared<'a>(texts: impl Iterator<Item = Text<'a>> + Clone, offset: usize) -> Self {
+    pub(super) fn shared<'a>(
+        texts: impl Iterator<Item = Text<'a>> + Clone,
+        offset: usize,
+    ) -> &'a [u8] {
         let rest =
             |text: Text<'a>| text.get().and_then(|text| text.get(offset..)).unwrap_or_default();
         let first = texts.clone().next().map_or(&[][..], rest);
@@ -81,7 +88,7 @@ impl Stem {
                 }
             }
             if end < known + step {
-                return Self(first[..end - end % WORD_BYTES].to_vec());
+                return &first[..end - end % WORD_BYTES];
             }
             (known, step) = (end, 2 * step);
         }

@@ -32,6 +32,7 @@ use dictionary::Dictionaries;
 pub(crate) use fixed::{ColumnBuffer, fixed_array, for_each_span, value_bytes};
 #[cfg(operator)]
 pub(crate) use interner::Interner;
+pub(crate) use nested::child_types;
 pub(crate) use ragged::MAX_MOVED_TWICE_BYTES;
 use ragged::{Offsets, text_parts};
 pub(crate) use rows::{Batch, Rows, Selection, Span};
@@ -39,7 +40,7 @@ pub(crate) use rows::{Batch, Rows, Selection, Span};
 pub(crate) use size::{Measure, for_each_buffer};
 pub(crate) use size::{moved_bytes, owned_bytes};
 use text::text_values;
-pub(crate) use text::{Text, is_text, read_texts};
+pub(crate) use text::{Text, is_text, prefetch_texts, read_texts};
 use views::ViewBuffers;
 
 type Result<T> = std::result::Result<T, ArrowError>;

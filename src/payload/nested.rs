@@ -86,3 +86,21 @@ pub(super) fn gather_runs(
     let data = ArrayData::builder(data_type.clone()).len(picks.len());
     data.child_data(vec![ends.into_data(), values.into_data()]).build().map(make_array)
 }
+
+/// The types of the arrays inside one of `data_type`, as Arrow lists them.
+pub(crate) fn child_types(data_type: &DataType) -> Vec<&DataType> {
+    use DataType::*;
+    match data_type {
+        List(item)
+        | LargeList(item)
+        | ListView(item)
+        | LargeListView(item)
+        | FixedSizeList(item, _)
+        | Map(item, _) => vec![item.data_type()],
+        Struct(fields) => fields.iter().map(|field| field.data_type()).collect(),
+        Union(fields, _) => fields.iter().map(|(_, field)| field.data_type()).collect(),
+        RunEndEncoded(ends, values) => vec![ends.data_type(), values.data_type()],
+        Dictionary(_, values) => vec![values],
+        _ => Vec::new(),
+    }
+}

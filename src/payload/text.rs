@@ -43,6 +43,13 @@ pub(super) fn text_values(array: &dyn Array) -> Option<Vec<Text<'_>>> {
     })
 }
 
+/// Starts loading the views that [`read_texts`] would read, if `array` has any.
+pub(crate) fn prefetch_texts(array: &dyn Array, rows: Range<usize>) {
+    if matches!(array.data_type(), DataType::Utf8View | DataType::BinaryView) {
+        crate::kernels::simd::prefetch(&views::parts(array).0[rows]);
+    }
+}
+
 /// Appends the values at `rows` of `array`, which is text or a dictionary of it.
 pub(crate) fn read_texts<'a>(array: &'a dyn Array, rows: Range<usize>, out: &mut Vec<Text<'a>>) {
     use arrow::array::downcast_dictionary_array;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, NullArray, UInt64Array};
 
+use super::pile::Waiting;
 use super::tree::{SAMPLES_PER_BIN, Tree};
 use super::{Pile, Result, Scratch, Shape, Sizes, Sorted};
 use crate::histogram::{Chunk, Picker};
@@ -23,12 +24,21 @@ pub(super) enum Route {
     Stays,
 }
 
-/// The rows of one chunk to be: parts of batches, with the numbers of those in the pile.
-pub(crate) struct Lot(Vec<(usize, Batch, Range<usize>)>);
+/// The rows of one chunk to be.
+#[derive(Default)]
+pub(crate) struct Lot {
+    /// Its place among the chunks.
+    position: usize,
+    /// That of its first batch.
+    age: usize,
+    /// Rows of batches, with the numbers of those in the pile.
+    parts: Vec<(usize, Batch, Range<usize>)>,
+}
 
 /// A chunk's table and entries, and its columns. The last of those is the rows' origins, if any
 /// column stays.
 pub(crate) struct Folded {
+    position: usize,
     pub(super) chunk: Chunk<u64>,
     pub(super) columns: Vec<ArrayRef>,
 }
@@ -67,7 +77,7 @@ impl Fold {
             absent: Arc::new(NullArray::new(0)),
         };
         if fold.routes.contains(&Route::Stays) {
-            fold.stayed = pile.batches.iter().map(|(batch, _)| fold.staying(batch)).collect();
+            fold.stayed = pile.batches().map(|batch| fold.staying(batch)).collect();
         }
         let lots = fold.lots(pile);
         Ok((fold, lots))
@@ -92,8 +102,10 @@ impl Fold {
                 batch.columns.iter().zip(&self.routes).filter(|(_, route)| **route != Route::Stays);
             moving.map(|(column, _)| moved_bytes(column, rows.clone())).sum::<usize>()
         };
-        let (mut lots, mut lot, mut room) = (Vec::new(), Vec::new(), (chunk_rows, chunk_bytes));
-        for (number, (batch, all_bytes)) in pile.batches.into_iter().enumerate() {
+        let (mut lots, mut lot, mut room) = (Vec::new(), Lot::default(), (chunk_rows, chunk_bytes));
+        for (number, Waiting { batch, bytes: all_bytes, age }) in
+            pile.batches.into_iter().enumerate()
+        {
             let mut start = 0;
             while start < batch.rows {
                 let mut rows = start..batch.rows.min(start + chunk_rows);
@@ -106,22 +118,26 @@ impl Fold {
                     rows.end = start + rows.len() / 2;
                     bytes = moved(&batch, &rows);
                 }
-                if !lot.is_empty() && (rows.len() > room.0 || bytes > room.1) {
-                    lots.push(Lot(std::mem::take(&mut lot)));
+                if !lot.parts.is_empty() && (rows.len() > room.0 || bytes > room.1) {
+                    let next = Lot { position: lots.len() + 1, age, parts: Vec::new() };
+                    lots.push(std::mem::replace(&mut lot, next));
                     room = (chunk_rows, chunk_bytes);
                 }
                 (start, room) = (rows.end, (room.0 - rows.len(), room.1.saturating_sub(bytes)));
-                lot.push((number, batch.clone(), rows));
+                lot.parts.push((number, batch.clone(), rows));
             }
         }
-        lots.push(Lot(lot));
+        lots.push(lot);
+        // Partitions were read side by side. Freeing their batches in the same order leaves whole
+        // stretches of memory to the allocator, which the chunks can then have.
+        lots.sort_by_key(|lot| lot.age);
         lots
     }
 
     /// Puts the rows of `lot` in bin order. Its batches are let go.
     pub fn fold(&self, lot: Lot, scratch: &mut Scratch) -> Result<Folded> {
         let mut rows = Rows::default();
-        lot.0.iter().for_each(|(_, batch, part)| rows.push(&batch.columns, part.clone()));
+        lot.parts.iter().for_each(|(_, batch, part)| rows.push(&batch.columns, part.clone()));
         let reader = Reader::new(&self.shape.keys, &rows);
         self.tree.classify(&reader, &mut scratch.fold.bins);
 
@@ -163,23 +179,24 @@ impl Fold {
                 let batch = (*number as u64) << u32::BITS;
                 rows.clone().map(move |row| batch | row as u64)
             };
-            let origins: Vec<u64> = lot.0.iter().flat_map(of_part).collect();
+            let origins: Vec<u64> = lot.parts.iter().flat_map(of_part).collect();
             let moved = order.map(|order| order.iter().map(|&at| origins[at as usize]).collect());
             columns.push(Arc::new(UInt64Array::from(moved.unwrap_or(origins))));
         }
-        Ok(Folded { chunk, columns })
+        Ok(Folded { position: lot.position, chunk, columns })
     }
 
-    /// `chunks` are those of the lots, in order. With `join_bins`, leaves are as large as the cache
+    /// `chunks` are those of all lots. With `join_bins`, leaves are as large as the cache
     /// allows; without, each bin is one.
-    pub fn finish(self, chunks: Vec<Folded>, join_bins: bool) -> Sorted {
+    pub fn finish(self, mut chunks: Vec<Folded>, join_bins: bool) -> Sorted {
+        chunks.sort_by_key(|chunk| chunk.position);
         Sorted::of_chunks(self, chunks, join_bins)
     }
 }
 
 impl Pile {
     pub(super) fn movers(&self) -> Result<Vec<Mover>> {
-        let all = Rows::of(self.batches.iter().map(|(batch, _)| batch));
+        let all = Rows::of(self.batches());
         (0..self.shape.types.len()).map(|column| Mover::new(&all.column(column))).collect()
     }
 
@@ -198,7 +215,7 @@ impl Pile {
         let sample = self.sample(bins);
         let sample = Reader::new(&self.shape.keys, &sample);
         cached
-            .find(|tree| tree.suits(&sample))
+            .find(|tree| tree.suits(&sample, bins))
             .cloned()
             .unwrap_or_else(|| Arc::new(Tree::place(&sample, bins)))
     }
@@ -207,7 +224,7 @@ impl Pile {
         // Few bins are cheap to place well.
         let len = (bins * SAMPLES_PER_BIN).max((32 * bins).min(2048));
         let (mut sample, mut picker) = (Rows::default(), Picker::new(self.rows() as u64, len));
-        for (batch, _) in &self.batches {
+        for batch in self.batches() {
             picker.pass(batch.rows as u64, |row| sample.push(&batch.columns, row..row + 1));
         }
         sample

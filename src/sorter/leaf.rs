@@ -17,8 +17,8 @@ use crate::payload::{
     Batch, ColumnBuffer, Rows, Selection, Span, fixed_array, moved_bytes, owned_bytes,
 };
 
-/// This many spans tell the size of a leaf.
-const SAMPLED_SPANS: usize = 256;
+/// One of this many rows that lie apart tells the size of the others.
+const SAMPLED_ROWS: usize = 16;
 
 /// The keys of a leaf that entries held, in their new order.
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl Sorted {
         let mut wanted = ranks.start - leaf.ranks.start..ranks.end - leaf.ranks.start;
         let mut moved = self.rows_of(leaf);
         if leaf.at == Cursor::END {
-            if let Store::Batches(batches) = &self.store {
+            if let (Store::Batches(batches), false) = (&self.store, output.copies_all()) {
                 return self.pass(&batches[leaf.parts.start], wanted, output, &mut scratch.column);
             }
             // It may be of any length, and no row's place depends on the others.
@@ -106,8 +106,12 @@ impl Sorted {
         let wanted = self.fitting(&opened, wanted, output, room);
         let mut most_rows = output.batch_rows;
         loop {
-            let cuts =
-                cuts(wanted.clone(), output.first_rank + ranks.start, output.batch_rows, most_rows);
+            let cuts = cuts(
+                wanted.clone(),
+                output.first_rank.map_or(0, |first| first + ranks.start),
+                output.batch_rows,
+                most_rows,
+            );
             match self.gather(&opened, &cuts, output, column) {
                 // Some column cannot address that many rows.
                 Err(_) if most_rows.min(wanted.len()) > 1 => {
@@ -131,7 +135,7 @@ impl Sorted {
             Store::Batches(batches) => Rows::of(&batches[leaf.parts.clone()]),
             Store::Chunks { chunks, .. } => {
                 let mut rows = Rows::default();
-                for Folded { chunk, columns } in chunks {
+                for Folded { chunk, columns, .. } in chunks {
                     rows.push(columns, chunk.rows(leaf.parts.clone()));
                 }
                 rows
@@ -191,7 +195,7 @@ impl Sorted {
         room: &mut usize,
     ) -> Range<usize> {
         // Text that is copied because it is short takes little.
-        let copies_all = output.copying.text_below == Some(usize::MAX);
+        let copies_all = output.copies_all();
         let uneven = (0..output.columns).filter(|&column| {
             self.movers[column].is_ragged() || copies_all && self.movers[column].copies_views()
         });
@@ -203,11 +207,15 @@ impl Sorted {
         };
         // Rows that are looked up one by one are sampled first, since most leaves are far from full.
         let estimate = |&(column, rows): &(usize, &Rows<'_>)| {
-            let sampled = rows.spans.iter().step_by(1 + rows.spans.len() / SAMPLED_SPANS);
+            let sampled = rows.spans.iter().step_by(if rows.spans.len() == rows.len {
+                SAMPLED_ROWS
+            } else {
+                1
+            });
             let (sum, count) = sampled.fold((0, 0), |(sum, count), span| {
                 (sum + bytes(column, rows, span.source, span.rows()), count + 1)
             });
-            sum / count * rows.spans.len()
+            sum * rows.spans.len() / count
         };
         let estimated: usize = uneven.iter().map(estimate).sum();
         if estimated < *room / 4 * 3 {
@@ -282,6 +290,13 @@ impl Sorted {
             _ => return Ok(new_null_array(data_type, len)),
         };
         fixed_array(data_type, values, None, len)
+    }
+}
+
+impl Output {
+    /// Whether nothing that it is made from may stay alive for its sake.
+    fn copies_all(self) -> bool {
+        self.copying.text_below == Some(usize::MAX)
     }
 }
 

@@ -10,12 +10,20 @@ use crate::payload::{Batch, MAX_MOVED_TWICE_BYTES, Rows, moved_bytes};
 /// This many rows of a batch are checked for order before the rest is read.
 const FIRST_CHECKED_ROWS: usize = 8;
 
+#[derive(Clone)]
+pub(super) struct Waiting {
+    pub batch: Batch,
+    /// What moving it copies.
+    pub bytes: usize,
+    /// How many batches of its partition came before it.
+    pub age: usize,
+}
+
 pub(crate) struct Pile {
     pub(super) shape: Arc<Shape>,
-    /// With the bytes that moving each copies.
-    pub(super) batches: Vec<(Batch, usize)>,
+    pub(super) batches: Vec<Waiting>,
     rows: usize,
-    /// The same bytes, by column.
+    /// The bytes that moving them copies, by column.
     column_bytes: Vec<usize>,
     each_in_order: bool,
 }
@@ -57,7 +65,8 @@ impl Pile {
             (*total, bytes) = (*total + moved, bytes + moved);
         }
         self.rows += batch.rows;
-        self.batches.extend((batch.rows > 0).then_some((batch, bytes)));
+        let age = self.batches.len();
+        self.batches.extend((batch.rows > 0).then_some(Waiting { batch, bytes, age }));
     }
 
     /// Adds the rows of `later`, which come after these wherever keys are equal.
@@ -76,9 +85,12 @@ impl Pile {
         std::mem::replace(self, Self::new(Arc::clone(&self.shape)))
     }
 
-    #[cfg(operator)]
+    pub(super) fn batches(&self) -> impl Iterator<Item = &Batch> {
+        self.batches.iter().map(|waiting| &waiting.batch)
+    }
+
     pub fn into_batches(self) -> impl Iterator<Item = Batch> {
-        self.batches.into_iter().map(|(batch, _)| batch)
+        self.batches.into_iter().map(|waiting| waiting.batch)
     }
 
     pub(super) fn is_long(&self, column: usize) -> bool {
@@ -91,7 +103,7 @@ impl Pile {
             return self.each_in_order;
         }
         let mut ends = Rows::default();
-        for (batch, _) in &self.batches {
+        for batch in self.batches() {
             ends.push(&batch.columns, 0..1);
             ends.push(&batch.columns, batch.rows - 1..batch.rows);
         }

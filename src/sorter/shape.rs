@@ -63,6 +63,15 @@ impl Shape {
         self.ordering[..keys].last().map_or(0, |&(_, parts)| parts)
     }
 
+    /// The arrays that a batch has, those inside others included.
+    #[cfg(operator)]
+    pub fn arrays(&self) -> usize {
+        fn count(data_type: &DataType) -> usize {
+            1 + crate::payload::child_types(data_type).into_iter().map(count).sum::<usize>()
+        }
+        self.types.iter().map(count).sum()
+    }
+
     /// A key of one word is held by the histogram's entries, and not as a column: which, and its codec.
     pub(super) fn entry_column(&self) -> Option<(usize, Codec)> {
         match self.keys.parts[..] {

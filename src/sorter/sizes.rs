@@ -42,7 +42,7 @@ impl Load {
     pub fn new(shape: &Shape, rows: usize, bytes: usize) -> Self {
         let words =
             shape.keys.parts.iter().map(|part| part.codec.map_or(32, |codec| 8 * codec.words()));
-        let scratch_per_row = if shape.is_keys_alone() { 48 } else { 40 + words.sum::<usize>() };
+        let scratch_per_row = 40 + words.sum::<usize>();
         Self { rows, bytes, scratch_per_row }
     }
 
@@ -74,7 +74,9 @@ pub(crate) struct Sizes {
     /// Whether all rows make one leaf, so that there is nothing to fold.
     pub one_leaf: bool,
     pub bins: usize,
-    pub(super) leaf_rows: usize,
+    pub leaf_rows: usize,
+    #[cfg_attr(not(operator), expect(dead_code))]
+    pub row_bytes: usize,
     pub(super) chunk_rows: usize,
     pub(super) chunk_bytes: usize,
     pub(super) job_rows: usize,
@@ -94,7 +96,6 @@ impl Sizes {
         let wanted =
             in_cache.max(long_slices / 2).min(MAX_LEAF_ROWS).min(wide_rows).max(rows / MAX_BINS);
 
-        let wanted = knob("LEAF").unwrap_or(wanted);
         let one_leaf = rows <= 2 * wanted && rows * per_row <= workspace;
         let useful = if one_leaf { 1 } else { rows.div_ceil(wanted) };
         let tasks =
@@ -112,8 +113,6 @@ impl Sizes {
             .min(rows.div_ceil(tasks))
             .max(1);
 
-        let chunk_rows = knob("CHUNK").unwrap_or(chunk_rows);
-        let bins = knob("BINS").unwrap_or(bins);
         // Several jobs to a task keep the tasks evenly loaded.
         let spare_rows = room.saturating_sub(leaf_rows * per_row) / (JOBS_PER_TASK * row_bytes);
         let job_rows = (JOB_BYTES / row_bytes)
@@ -126,6 +125,7 @@ impl Sizes {
             one_leaf,
             bins,
             leaf_rows,
+            row_bytes,
             chunk_rows,
             chunk_bytes: (chunk_rows * row_bytes * 5 / 4).min(MAX_CHUNK_BYTES),
             job_rows,
@@ -138,7 +138,4 @@ impl Sizes {
     pub fn jobs_for(tasks: usize) -> usize {
         JOBS_PER_TASK * tasks
     }
-}
-fn knob(name: &str) -> Option<usize> {
-    std::env::var(name).ok()?.parse().ok()
 }

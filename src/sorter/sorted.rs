@@ -50,9 +50,10 @@ pub(crate) struct Output {
     pub copying: Copying,
     /// Whether to put them in order. If not, they come grouped by bin only.
     pub ordered: bool,
-    /// Batches end where `first_rank` and a row's rank add up to a multiple of `batch_rows`.
     pub batch_rows: usize,
-    pub first_rank: usize,
+    /// Batches end where this and a row's rank add up to a multiple of `batch_rows`. With `None`,
+    /// they are counted from the start of each leaf.
+    pub first_rank: Option<usize>,
 }
 
 impl Sorted {
@@ -60,7 +61,7 @@ impl Sorted {
     pub fn of_batches(pile: Pile, in_order: bool, sizes: Sizes) -> Result<Self> {
         let (movers, rows) =
             (if pile.rows() == 0 { Vec::new() } else { pile.movers()? }, pile.rows());
-        let batches: Vec<Batch> = pile.batches.into_iter().map(|(batch, _)| batch).collect();
+        let (shape, batches) = (Arc::clone(&pile.shape), pile.into_batches().collect::<Vec<_>>());
         let mut leaves = Vec::new();
         if in_order {
             for (number, batch) in batches.iter().enumerate() {
@@ -70,13 +71,14 @@ impl Sorted {
             push_leaf(&mut leaves, rows, 0..batches.len(), Cursor::default());
         }
         let bins = leaves.len();
-        Ok(Self { shape: pile.shape, sizes, movers, store: Store::Batches(batches), leaves, bins })
+        Ok(Self { shape, sizes, movers, store: Store::Batches(batches), leaves, bins })
     }
 
     pub(super) fn of_chunks(fold: Fold, chunks: Vec<Folded>, join_bins: bool) -> Self {
         let Fold { shape, sizes, tree, movers, routes, stayed, .. } = fold;
-        let mut counts = vec![0; tree.bins()];
-        chunks.iter().for_each(|folded| folded.chunk.count_into(&mut counts));
+        let mut ranks = vec![0; tree.bins() + 1];
+        chunks.iter().for_each(|folded| folded.chunk.add_ranks(&mut ranks));
+        let counts: Vec<u64> = ranks.windows(2).map(|pair| pair[1] - pair[0]).collect();
 
         let (mut leaves, mut fork) = (Vec::<Leaf>::new(), Cursor::END);
         for (bin, &rows) in counts.iter().enumerate() {

@@ -24,6 +24,8 @@ const MAX_UNEVEN: usize = 5;
 /// No node is added past this many slots in all, so that bins have 16-bit numbers.
 const MAX_SLOTS: usize = 1 << 15;
 
+const MAX_PICKED_CHILDREN: usize = 8;
+
 #[derive(Debug)]
 pub(crate) struct Tree {
     /// The root is the first.
@@ -181,15 +183,31 @@ impl Tree {
                     out.iter_mut().for_each(|bin| *bin += node.bins[0]);
                     continue;
                 }
-                _ => node.layout.classify(words, scratch(&mut slots, words.len())),
+                _ => {}
             }
+            // The rows of a few children are found faster by their words than by counting.
+            let has_few = node.children.len() <= MAX_PICKED_CHILDREN;
+            let mut picked = 0;
+            for &(slot, child) in node.children.iter().filter(|_| has_few) {
+                let (own, mut found) = (node.layout.interval(slot).0, Vec::new());
+                positions(words, |word| word == own, &mut found);
+                if let Some(rows) = &rows {
+                    found.iter_mut().for_each(|row| *row = rows[*row as usize]);
+                }
+                picked += found.len();
+                pending.extend((!found.is_empty()).then_some((child, Some(found))));
+            }
+            if picked == words.len() {
+                continue;
+            }
+            node.layout.classify(words, scratch(&mut slots, words.len()));
             let slots = &slots[..words.len()];
             let bins = slots.iter().map(|&slot| node.bins[usize::from(slot)]);
             match &rows {
                 Some(rows) => rows.iter().zip(bins).for_each(|(&row, bin)| out[row as usize] = bin),
                 None => out.iter_mut().zip(bins).for_each(|(out, bin)| *out = bin),
             }
-            if !node.children.is_empty() {
+            if !has_few {
                 let (grouped, starts) = group_slots(slots, node.bins.len(), rows.as_deref());
                 for &(slot, child) in &node.children {
                     let rows = &grouped[starts[slot] as usize..starts[slot + 1] as usize];
@@ -219,15 +237,18 @@ impl Tree {
 
 #[cfg(operator)]
 impl Tree {
-    /// Whether keys like those of `sample` crowd no bin that could be divided.
-    pub(super) fn suits(&self, sample: &Reader<'_>) -> bool {
+    /// Whether it was placed for about `wanted_bins` or more, and keys like those of `sample` crowd
+    /// no bin that could be divided.
+    pub(super) fn suits(&self, sample: &Reader<'_>, wanted_bins: usize) -> bool {
         let (mut bins, mut hits) = (Vec::new(), vec![0_u32; self.bins.len()]);
         self.classify(sample, &mut bins);
         count(&bins[..sample.len], &mut hits);
         let (per_bin, sampled) = self.sampled;
         let most = (2 * MAX_UNEVEN * per_bin * sample.len / sampled).min(sample.len / 2);
-        (0..hits.len())
-            .all(|bin| hits[bin] as usize <= most || self.cursor(sample.keys, bin) == Cursor::END)
+        3 * sampled / per_bin >= wanted_bins
+            && (0..hits.len()).all(|bin| {
+                hits[bin] as usize <= most || self.cursor(sample.keys, bin) == Cursor::END
+            })
     }
 
     /// The place before `bin`, which may be the one after the last.

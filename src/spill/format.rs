@@ -20,7 +20,7 @@ use foldhash::HashMap;
 
 use super::Spill;
 use super::file::cut_short;
-use crate::payload::Batch;
+use crate::payload::{Batch, child_types};
 
 /// Enough for every Arrow type to be read back without a copy.
 pub(super) const ALIGNMENT: usize = 16;
@@ -195,22 +195,5 @@ impl Decoder<'_> {
         let (start, len) = (self.offset, number as usize);
         self.offset += len.next_multiple_of(ALIGNMENT);
         (self.offset <= self.stored.len()).then(|| self.stored.slice_with_length(start, len))
-    }
-}
-
-fn child_types(data_type: &DataType) -> Vec<&DataType> {
-    use DataType::*;
-    match data_type {
-        List(item)
-        | LargeList(item)
-        | ListView(item)
-        | LargeListView(item)
-        | FixedSizeList(item, _)
-        | Map(item, _) => vec![item.data_type()],
-        Struct(fields) => fields.iter().map(|field| field.data_type()).collect(),
-        Union(fields, _) => fields.iter().map(|(_, field)| field.data_type()).collect(),
-        RunEndEncoded(ends, values) => vec![ends.data_type(), values.data_type()],
-        Dictionary(_, values) => vec![values],
-        _ => Vec::new(),
     }
 }

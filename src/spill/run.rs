@@ -44,6 +44,13 @@ pub(crate) struct Run {
 }
 
 impl Run {
+    /// Its rows, and what they take in memory.
+    pub fn load(&self) -> (usize, usize) {
+        self.pieces.iter().fold((0, 0), |(rows, bytes), piece| {
+            (rows + piece.rows as usize, bytes + piece.bytes())
+        })
+    }
+
     /// The memory that the run takes, without its tree.
     pub fn index_bytes(&self) -> usize {
         size_of::<Self>() + size_of_val(&*self.pieces) + size_of_val(&*self.files)

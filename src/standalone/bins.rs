@@ -44,7 +44,8 @@ impl<W: Word> Growing<W> {
     pub(super) fn occupied_bins(&self, leaf_rows: u64) -> Vec<Bin<W>> {
         let mut bins = Vec::new();
         for (source, node) in (0..).zip(&self.nodes) {
-            for (first, &rows) in (0..).zip(&node.counts).filter(|(_, rows)| **rows > 0) {
+            let counts = (0..node.layout.bins()).map(|bin| node.rank(bin + 1) - node.rank(bin));
+            for (first, rows) in (0..).zip(counts).filter(|&(_, rows)| rows > 0) {
                 let (low, high) = node.interval(first as usize);
                 bins.push(Bin { low, high, rows, source, first });
             }

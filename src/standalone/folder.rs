@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::growing::{CHUNK_ROWS, Growing};
 use super::leaves::{LEAF_ROWS, Leaves};
 use super::refold::Share;
+use super::window::Window;
 use crate::histogram::FoldBuffers;
 use crate::kernels::{Word, simd};
 
@@ -52,6 +53,15 @@ impl<W: Word> Folder<W> {
 
     pub fn rows(&self) -> u64 {
         self.histogram.rows() + self.staged.len() as u64
+    }
+
+    pub fn window(&self) -> Option<Window<'_, W>> {
+        Window::new(&self.histogram, &self.staged)
+    }
+
+    /// All keys, if they are too few to have been folded.
+    pub fn few(&self) -> Option<&[W]> {
+        (self.histogram.rows() == 0 && self.staged.len() <= CHUNK_ROWS).then_some(&self.staged)
     }
 
     pub fn heap_bytes(&self) -> usize {

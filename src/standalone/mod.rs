@@ -11,6 +11,7 @@ mod node;
 mod read;
 mod reconstruct;
 mod refold;
+mod window;
 
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
@@ -21,6 +22,8 @@ pub use key::FractalKey;
 use leaves::{Leaf, Leaves};
 use rayon::prelude::*;
 pub use reconstruct::{SortedChunks, SortedKeys};
+
+use window::Window;
 
 use crate::kernels::Word;
 
@@ -41,8 +44,8 @@ use crate::kernels::Word;
 /// assert_eq!(histogram.to_sorted_vec(), [-10, 20, 20, 30, 50]);
 /// ```
 ///
-/// The first query after an insert sums the counts of the bins. Each query then reads one leaf, some
-/// tens of thousands of keys, and sorts nothing. Inserting may go on afterwards.
+/// A query reads the few bins that can hold its answer, some tens of thousands of keys, and sorts
+/// nothing. Inserts and queries may take turns.
 #[derive(Clone)]
 pub struct FractalHistogram<K: FractalKey> {
     folder: Folder<K::Word>,
@@ -113,6 +116,11 @@ impl<K: FractalKey> FractalHistogram<K> {
 
     /// The key that has `rank` keys before it in sorted order, or `None` if `rank >= len()`.
     pub fn select(&self, rank: u64) -> Option<K> {
+        if let Some(word) =
+            self.window().filter(|_| rank < self.len()).and_then(|window| window.select(rank))
+        {
+            return Some(K::decode(word));
+        }
         let leaves = self.leaves().leaves();
         let leaf = leaves.get(leaves.partition_point(|leaf| leaf.rank + leaf.rows <= rank))?;
         if leaf.low == leaf.high {
@@ -166,7 +174,7 @@ impl<K: FractalKey> FractalHistogram<K> {
     /// The keys in ascending order, reconstructed across rayon's threads.
     pub fn to_sorted_vec(&self) -> Vec<K> {
         let mut keys = vec![K::default(); self.len() as usize];
-        reconstruct::write_sorted(self.leaves(), &mut keys);
+        self.write_sorted(&mut keys);
         keys
     }
 
@@ -174,7 +182,15 @@ impl<K: FractalKey> FractalHistogram<K> {
     /// that of the input. Touching fresh memory is a large part of so fast a sort.
     pub fn write_sorted(&self, keys: &mut Vec<K>) {
         keys.resize(self.len() as usize, K::default());
-        reconstruct::write_sorted(self.leaves(), keys);
+        match self.folder.few() {
+            Some(words) => reconstruct::write_few(words, keys),
+            None => reconstruct::write_sorted(self.leaves(), keys),
+        }
+    }
+
+    /// Once there are leaves, they answer faster.
+    fn window(&self) -> Option<Window<'_, K::Word>> {
+        self.folder.window().filter(|_| self.leaves.get().is_none())
     }
 
     fn leaves(&self) -> &Arc<Leaves<K::Word>> {
@@ -187,6 +203,9 @@ impl<K: FractalKey> FractalHistogram<K> {
     }
 
     fn words_below(&self, word: K::Word) -> u64 {
+        if let Some(rank) = self.window().and_then(|window| window.rank(word)) {
+            return rank;
+        }
         let leaves = self.leaves().leaves();
         match leaves.get(leaves.partition_point(|leaf| leaf.high < word)) {
             None => self.len(),

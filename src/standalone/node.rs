@@ -1,5 +1,6 @@
 //! One table of bins, with the chunks that were folded into it.
 
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use crate::histogram::{Bins, Chunk, Layout, Picker, Splitters};
@@ -19,8 +20,8 @@ const TRIE_KEYS_PER_BIN: usize = 12;
 pub(super) struct Node<W> {
     pub layout: Layout<W>,
     pub chunks: Vec<Arc<Chunk<W>>>,
-    /// Rows per bin, over all chunks.
-    pub counts: Vec<u64>,
+    /// The rows before each bin, over all chunks, and then all of them.
+    ranks: Vec<u64>,
     /// For a trie, the lowest and highest key seen in each bin. Its bins between clusters are vast,
     /// and would otherwise seem to overlap every other node.
     seen: Vec<(W, W)>,
@@ -35,7 +36,7 @@ impl<W: Word> Node<W> {
             if matches!(layout, Layout::Split(_)) && layout.bins() > 1 { layout.bins() } else { 0 };
         Self {
             chunks: Vec::new(),
-            counts: vec![0; layout.bins()],
+            ranks: vec![0; layout.bins() + 1],
             seen: vec![(W::MAX, W::ZERO); tracked],
             min: W::MAX,
             max: W::ZERO,
@@ -66,7 +67,7 @@ impl<W: Word> Node<W> {
 
     /// Adds a chunk that was grouped from `keys`, whose bins were `bins`.
     pub fn add(&mut self, chunk: Chunk<W>, keys: &[W], bins: &[u16]) {
-        chunk.count_into(&mut self.counts);
+        chunk.add_ranks(&mut self.ranks);
         if !self.seen.is_empty() {
             for (&key, &bin) in keys.iter().zip(bins) {
                 let (low, high) = &mut self.seen[usize::from(bin)];
@@ -79,6 +80,18 @@ impl<W: Word> Node<W> {
         self.max = self.max.max(chunk.max);
         self.rows += chunk.len() as u64;
         self.chunks.push(Arc::new(chunk));
+    }
+
+    /// The rows before `bin`, which may be the one after the last.
+    pub fn rank(&self, bin: usize) -> u64 {
+        self.ranks[bin]
+    }
+
+    /// The bins that may hold some of `keys`; `None` if all its keys are on one side.
+    pub fn bins(&self, keys: RangeInclusive<W>) -> Option<Range<usize>> {
+        let (low, high) = keys.into_inner();
+        (low <= self.max && self.min <= high)
+            .then(|| self.layout.bin_of(low)..self.layout.bin_of(high) + 1)
     }
 
     /// Bounds on the keys of a bin that is not empty.
@@ -96,7 +109,7 @@ impl<W: Word> Node<W> {
     pub fn table_bytes(&self) -> usize {
         size_of::<Self>()
             + self.layout.heap_bytes()
-            + size_of_val(self.counts.as_slice())
+            + size_of_val(self.ranks.as_slice())
             + size_of_val(self.seen.as_slice())
     }
 }

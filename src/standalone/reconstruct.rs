@@ -9,7 +9,15 @@ use rayon::prelude::*;
 use super::FractalKey;
 use super::leaves::{LEAF_ROWS, Leaf, Leaves};
 use super::read::KeySorter;
-use crate::kernels::simd;
+use crate::kernels::{Finisher, simd};
+
+/// Sorts keys that are one leaf's worth at most, and so need no bins.
+pub(super) fn write_few<K: FractalKey>(words: &[K::Word], out: &mut [K]) {
+    let mut both = [words, words].concat();
+    let (words, sorted) = both.split_at_mut(words.len());
+    Finisher::default().sort(words, sorted, 0);
+    simd::map_into(sorted, out, K::decode);
+}
 
 /// `rest` must be as long as the histogram.
 pub(super) fn write_sorted<K: FractalKey>(leaves: &Leaves<K::Word>, mut rest: &mut [K]) {

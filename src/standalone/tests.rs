@@ -10,12 +10,23 @@ fn assert_holds<K: FractalKey + Debug>(histogram: &FractalHistogram<K>, keys: &[
     let mut sorted = keys.to_vec();
     sorted.sort_unstable();
     assert_eq!(histogram.len(), sorted.len() as u64, "{context}");
+    // Reconstructing makes leaves, and queries take another way from then on.
+    assert_answers(histogram, keys, &sorted, context);
     assert!(histogram.to_sorted_vec() == sorted, "{context}");
     let mut reused = vec![K::default(); 1000];
     histogram.write_sorted(&mut reused);
     assert!(reused == sorted, "{context}");
     assert!(histogram.sorted_chunks().collect::<Vec<_>>().concat() == sorted, "{context}");
+    assert_answers(histogram, keys, &sorted, context);
     assert_eq!(histogram.select(sorted.len() as u64), None, "{context}");
+}
+
+fn assert_answers<K: FractalKey + Debug>(
+    histogram: &FractalHistogram<K>,
+    keys: &[K],
+    sorted: &[K],
+    context: &str,
+) {
     let ranks = (0..sorted.len()).step_by(sorted.len() / 5 + 1).chain(sorted.len().checked_sub(1));
     for rank in ranks {
         let (key, other) = (sorted[rank], keys[rank]);

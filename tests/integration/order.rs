@@ -135,7 +135,7 @@ async fn extremes_may_arrive_last_and_miss_the_sample() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_second_key_decides_after_tie_runs_of_every_threshold() {
     // Compared ties, insertion, a byte counter, a batch, and a 16-bit counter.
-    for threshold in [6, 31, 255, 1 << 15, (1 << 16) - 1] {
+    for threshold in [24, 31, 255, 1 << 15, (1 << 16) - 1] {
         let runs = [threshold - 1, threshold, threshold + 1, threshold + 2];
         // A first key of all 64 bits leaves no room to pack the second beside it.
         let keys = runs

@@ -1,0 +1,167 @@
+"""Sort any Arrow table, on all cores and under any memory limit.
+
+>>> table = pa.table(fractal_sort.sort(data, [("day", "descending"), "city"], memory_limit="2GB"))
+>>> order = fractal_sort.sort_indices(data, "city")
+"""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from . import _native, _options
+
+__all__ = ["sort", "sort_indices"]
+
+_Keys = str | Sequence[str | tuple[str, str] | tuple[str, str, str]]
+
+_ORDERS = {"ascending": False, "descending": True}
+_PLACEMENTS = {"at_end": False, "at_start": True}
+
+
+class _SortedStream:
+    """Sorted rows, for whatever reads Arrow's stream capsule. They can be read once."""
+
+    def __init__(self, native: _native.Sorted) -> None:
+        self._native = native
+
+    def __arrow_c_schema__(self) -> object:
+        return self._native.schema()
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._native.stream()
+
+
+class _Indices:
+    """Row numbers, as an Arrow array of ``uint64`` that NumPy reads too. Neither copies it."""
+
+    def __init__(self, native: _native.Indices) -> None:
+        self._native = native
+
+    def __len__(self) -> int:
+        return self._native.span()[1]
+
+    def __arrow_c_array__(self, requested_schema: object = None) -> tuple[object, object]:
+        return self._native.array()
+
+    @property
+    def __array_interface__(self) -> dict[str, object]:
+        address, length = self._native.span()
+        typestr = "<u8" if sys.byteorder == "little" else ">u8"
+        return {"version": 3, "shape": (length,), "typestr": typestr, "data": (address, True)}
+
+
+def sort(
+    data: object,
+    keys: _Keys | None = None,
+    *,
+    limit: int | None = None,
+    memory_limit: int | str | None = None,
+    temp_dir: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+) -> _SortedStream:
+    """Read all of ``data``, and return its rows in PyArrow's order, equal ones as they came.
+
+    Args:
+        data: Anything with Arrow's stream or array capsule, such as a table of PyArrow, Polars,
+            pandas, DuckDB or DataFusion; or an iterable of such things with the same columns.
+        keys: A column's name, or a list of names, of ``(name, order)`` or of
+            ``(name, order, null_placement)``. The order is ``"ascending"`` or ``"descending"``, and
+            the placement ``"at_end"`` (the default) or ``"at_start"``. NaN lies beside the nulls.
+            Data of one column needs none.
+        limit: Return only this many of the first rows.
+        memory_limit: Bytes, or a size such as ``"2GB"``. Rows that do not fit go to disk.
+        temp_dir: Where they go. The default is the system's temporary folder.
+        threads: The default is one for each core.
+
+    Returns:
+        A stream with the schema and metadata of ``data``, which can be read once: by
+        ``pyarrow.table``, ``polars.DataFrame`` or a DuckDB query, for example.
+
+    Raises:
+        KeyError: A key names no column. It is a ``ValueError`` too.
+        TypeError: ``data`` is not Arrow's, or an argument has the wrong type.
+        MemoryError: ``memory_limit`` is too small for a few rows.
+        OSError: The disk is full, or ``temp_dir`` cannot be used.
+    """
+    settings = _options.settings(limit, memory_limit, temp_dir, threads)
+    source = _source(data)
+    return _SortedStream(source.sort(_keys(keys, source.columns()), settings))
+
+
+def sort_indices(
+    data: object,
+    keys: _Keys | None = None,
+    *,
+    limit: int | None = None,
+    memory_limit: int | str | None = None,
+    temp_dir: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+) -> _Indices:
+    """Return the numbers of the rows of ``data`` in the order in which :func:`sort` gives them.
+
+    The arguments are those of :func:`sort`. The result is an Arrow array of ``uint64``, for
+    ``pyarrow.array`` or ``numpy.asarray``. It does not count against ``memory_limit``.
+    """
+    settings = _options.settings(limit, memory_limit, temp_dir, threads)
+    source = _source(data)
+    return _Indices(source.sort_indices(_keys(keys, source.columns()), settings))
+
+
+def _has_capsule(data: object) -> bool:
+    return hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__")
+
+
+def _source(data: Any) -> _native.Source:
+    # Through its capsule, an exception in the generator behind a reader would arrive as text.
+    if hasattr(data, "read_next_batch") and hasattr(data, "from_batches"):
+        return _native.Source(data.from_batches(data.schema, []), iter(data))
+    if _has_capsule(data):
+        return _native.Source(data, iter(()))
+    if not isinstance(data, Iterable) or isinstance(data, str | bytes | Mapping):
+        raise _not_arrow(data)
+    parts = _checked(data)
+    first = next(parts, None)
+    if first is None:
+        raise ValueError("the data has no batch, and so no columns")
+    return _native.Source(first, parts)
+
+
+def _checked(parts: Iterable[object]) -> Iterator[object]:
+    for part in parts:
+        if not _has_capsule(part):
+            raise _not_arrow(part)
+        yield part
+
+
+def _not_arrow(data: object) -> TypeError:
+    hints = {"collect_batches": ".collect_batches()", "scanner": ".scanner().to_reader()"}
+    hint = next((f"; pass its {call}" for name, call in hints.items() if hasattr(data, name)), "")
+    kind = type(data).__name__
+    return TypeError(f"a {kind} has no __arrow_c_stream__ or __arrow_c_array__ method{hint}")
+
+
+def _keys(keys: object, columns: list[str]) -> list[_options.Key]:
+    if keys is None and len(columns) == 1:
+        return [(0, False, False)]
+    keys = [keys] if isinstance(keys, str) else keys
+    if not isinstance(keys, Iterable) or isinstance(keys, Mapping | bytes):
+        raise TypeError(f"keys must be a column's name or a list of keys, not {keys!r}")
+    found = [_key(key, columns) for key in keys]
+    if not found:
+        raise ValueError("there must be at least one key")
+    return found
+
+
+def _key(key: object, columns: list[str]) -> _options.Key:
+    parts = [key] if isinstance(key, str) else key
+    if not isinstance(parts, tuple | list) or not all(isinstance(part, str) for part in parts):
+        raise TypeError(f"a key must be a name or a tuple (name, order), not {key!r}")
+    if not 1 <= len(parts) <= 3:
+        raise ValueError(f"a key is a name, an order and a null placement, not {key!r}")
+    name, order, placement = (*parts, *("", "ascending", "at_end")[len(parts) :])
+    if order not in _ORDERS:
+        raise ValueError(f"the order must be 'ascending' or 'descending', not {order!r}")
+    if placement not in _PLACEMENTS:
+        raise ValueError(f"the null placement must be 'at_end' or 'at_start', not {placement!r}")
+    return _options.position(name, columns), _ORDERS[order], _PLACEMENTS[placement]

@@ -1,0 +1,26 @@
+//! The native part of the `fractal-sort` wheel: a thin layer on `FractalSortExec`.
+//!
+//! Arguments are checked in Python. Here, input is read on the calling thread, since some producers
+//! work on no other, and the interpreter is let go for every wait.
+
+mod capsules;
+mod categories;
+mod errors;
+mod files;
+mod keys;
+mod sort;
+mod tables;
+
+use pyo3::prelude::*;
+
+/// It keeps the pages that a sort has just freed, which the system's allocator would clear again.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::files::Files;
+    #[pymodule_export]
+    use crate::tables::{Indices, Sorted, Source};
+}
