@@ -73,7 +73,9 @@ def time_duckdb(tables: dict[str, Any], sql: str) -> float:
         for _batch in connection.sql(sql).to_arrow_reader(1 << 17):
             pass
 
-    return min(best_seconds(stream), best_seconds(lambda: connection.execute(f"EXPLAIN ANALYZE {sql}")))
+    return min(
+        best_seconds(stream), best_seconds(lambda: connection.execute(f"EXPLAIN ANALYZE {sql}"))
+    )
 
 
 def time_polars(tables: dict[str, Any], sql: str) -> float:
@@ -94,7 +96,9 @@ def time_clickhouse(tables: dict[str, Any], sql: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "table.parquet")
         for name, table in tables.items():
-            fields = [field.with_nullable(table[field.name].null_count > 0) for field in table.schema]
+            fields = [
+                field.with_nullable(table[field.name].null_count > 0) for field in table.schema
+            ]
             schema = importlib.import_module("pyarrow").schema(fields)
             parquet.write_table(table.cast(schema), path, compression="none")
             source = "file({path:String}) SETTINGS input_format_parquet_preserve_order = 1"

@@ -82,7 +82,9 @@ def main() -> None:
         size = sum(batch.nbytes for batch in parquet.ParquetFile(source).iter_batches(8192))
         for limit in ([], [str(size // 4)]):
             compare_files(source, limit)
-        help_seconds, _ = run(["sh", "-c", '"$0" -m fractal_sort --help >/dev/null', sys.executable])
+        help_seconds, _ = run(
+            ["sh", "-c", '"$0" -m fractal_sort --help >/dev/null', sys.executable]
+        )
         print(f"\n--help: {help_seconds:.3f} s\n")
 
         print("| table | fractal s | PyArrow s | Polars s |\n|---|--:|--:|--:|")

@@ -7,6 +7,9 @@
 //! | Plain integers: sorting, ranks, quantiles | [`FractalHistogram`] | none |
 //! | Plans shipped with `datafusion-proto` | `FractalSortCodec` | `proto` |
 //! | A `datafusion-distributed` cluster | `with_fractal_sort` on each side | `distributed` |
+//!
+//! Those features are for DataFusion 55 and Arrow 59. With `default-features = false`, `datafusion-56`
+//! gives all but the cluster on DataFusion 56, and `arrow-60` the kernel on Arrow 60.
 #![cfg_attr(all(operator, feature = "datafusion"), doc = concat!("\n```\n", include_str!("../examples/quickstart.rs"), "```"))]
 
 // The code says `arrow` and `datafusion` for whichever version the features choose.

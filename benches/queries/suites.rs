@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Int32Array, Int64Array};
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::common::{DataFusionError, Result};
+use datafusion::config::ConfigField;
 use datafusion_fractal_sort::FractalSortExt;
 
 use crate::answer::Answer;
@@ -94,7 +95,7 @@ pub async fn sort_tpch(arguments: &Arguments) -> Result<()> {
     let path = folder.path().join("lineitem.parquet").display().to_string();
     let source = session(&tpch_tables(&["lineitem"], arguments.rows)?, None)?;
     let mut options = source.copied_table_options().parquet;
-    options.global.compression = Some("snappy".into());
+    options.set("compression", "snappy")?;
     let in_order = source.sql("SELECT * FROM lineitem ORDER BY l_orderkey, l_linenumber").await?;
     in_order.write_parquet(&path, Default::default(), Some(options)).await?;
     drop(source);

@@ -159,7 +159,7 @@ def _key(key: object, columns: list[str]) -> _options.Key:
         raise TypeError(f"a key must be a name or a tuple (name, order), not {key!r}")
     if not 1 <= len(parts) <= 3:
         raise ValueError(f"a key is a name, an order and a null placement, not {key!r}")
-    name, order, placement = (*parts, *("", "ascending", "at_end")[len(parts) :])
+    name, order, placement = list(parts) + ["ascending", "at_end"][len(parts) - 1 :]
     if order not in _ORDERS:
         raise ValueError(f"the order must be 'ascending' or 'descending', not {order!r}")
     if placement not in _PLACEMENTS:

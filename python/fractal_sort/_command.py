@@ -78,7 +78,8 @@ def _parser() -> argparse.ArgumentParser:
 def _keys(text: str, columns: list[str]) -> list[_options.Key]:
     if text in columns:
         return [(_options.position(text, columns), False, False)]
-    keys, at = [], 0
+    keys: list[_options.Key] = []
+    at = 0
     while at < len(text) or not keys:
         match = _KEY.match(text, at)
         if not match:
@@ -92,7 +93,9 @@ def _keys(text: str, columns: list[str]) -> list[_options.Key]:
                 raise ValueError(f"{word!r} in {text!r} is not {known}. {_QUOTING}")
             descending, nulls_first = _ORDERS.get(word, descending), _NULLS.get(word, nulls_first)
         try:
-            column = _options.position(name if quoted is None else quoted.replace('""', '"'), columns)
+            column = _options.position(
+                name if quoted is None else quoted.replace('""', '"'), columns
+            )
         except KeyError as error:
             hint = f". {_QUOTING}" if re.search("[,:]", "".join(columns)) else ""
             raise ValueError(f"{error}{hint}") from None

@@ -65,7 +65,9 @@ def test_an_ordered_categorical_sorts_by_its_categories():
     pd.testing.assert_frame_equal(found, frame.sort_values("size", ignore_index=True))
 
     def batch(*names):
-        return pa.record_batch({"size": pa.DictionaryArray.from_arrays([1, 0], names, ordered=True)})
+        return pa.record_batch(
+            {"size": pa.DictionaryArray.from_arrays([1, 0], names, ordered=True)}
+        )
 
     found = pa.table(fractal_sort.sort([batch("s", "m"), batch("l", "s")], "size"))
     assert found["size"].to_pylist() == ["s", "s", "m", "l"]

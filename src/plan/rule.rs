@@ -170,7 +170,7 @@ impl Rule {
         let (prefix, satisfied) = ordered.map_err(|error| error.to_string())?;
         match sort.fetch() {
             _ if satisfied => Err("its input is declared to be in order".into()),
-            Some(_) if !prefix.is_empty() => {
+            Some(_) if stock.varies_in(prefix.len()) => {
                 Err("its input is ordered by the first keys, so TopK can stop early".into())
             }
             Some(fetch) if prunes_less_than_stock(sort) && !is_large_share(fetch, input) => {

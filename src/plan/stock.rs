@@ -56,7 +56,7 @@ impl StockSort {
     /// that sort holds few rows anyway.
     pub fn ordered_keys(&self) -> usize {
         let (sort, input) = (self.sort(), self.sort().input());
-        if sort.fetch().is_some() || input.output_ordering().is_none() {
+        if sort.fetch().is_some() {
             return 0;
         }
         let is_ordered = |&keys: &usize| {
@@ -65,7 +65,15 @@ impl StockSort {
                 .ordering_satisfy(sort.expr()[..keys].to_vec())
                 .unwrap_or(false)
         };
-        (1..sort.expr().len()).take_while(is_ordered).last().unwrap_or(0)
+        let keys = (1..sort.expr().len()).take_while(is_ordered).last();
+        keys.filter(|&keys| self.varies_in(keys)).unwrap_or(0)
+    }
+
+    /// Whether one of the first `keys` may vary within a partition. Any input is in order of
+    /// constants, and nothing is gained by it.
+    pub fn varies_in(&self, keys: usize) -> bool {
+        let known = self.sort().input().equivalence_properties();
+        self.sort().expr()[..keys].iter().any(|key| known.is_expr_constant(&key.expr).is_none())
     }
 
     /// The most rows in an output partition.

@@ -1,10 +1,7 @@
 //! Generated schemas, data and queries, against stock DataFusion.
 
-use std::sync::Arc;
-
 use arrow::datatypes::DataType;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
+use datafusion::physical_plan::displayable;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -26,7 +23,7 @@ async fn compare(
 ) -> Plan {
     let ((stock_plan, expected), (plan, found)) =
         (query(stock, sql).await, query(fractal, sql).await);
-    SanityCheckPlan::new().optimize(Arc::clone(&plan), fractal.state().config_options()).unwrap();
+    check_sanity(&plan);
     assert_eq!(plan.schema(), stock_plan.schema(), "{sql}");
     let (mut expected, mut found) = (encoded_rows(&expected), encoded_rows(&found));
     if !ordered {
@@ -34,7 +31,7 @@ async fn compare(
         found.sort();
     }
     assert!(found == expected, "{sql}");
-    assert!(metric(&plan, "output_rows") > 0, "{sql}");
+    assert!(metric(&plan, "output_rows") > 0, "{}", displayable(plan.as_ref()).indent(true));
     plan
 }
 

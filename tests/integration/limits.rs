@@ -6,8 +6,6 @@ use arrow::array::{AsArray, Float64Array, Int64Array, RecordBatch, StringViewArr
 use arrow::datatypes::Int64Type;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::SessionContext;
 use futures::FutureExt;
@@ -92,7 +90,7 @@ async fn limit_and_offset_survive_optimizing_twice() {
         let all_twice =
             rules.fold(once, |plan, rule| rule.optimize(plan, state.config_options()).unwrap());
         for plan in [rule_twice, all_twice] {
-            SanityCheckPlan::new().optimize(Arc::clone(&plan), state.config_options()).unwrap();
+            check_sanity(&plan);
             let rows = collect(Arc::clone(&plan), ctx.task_ctx()).await.unwrap();
             assert!(
                 rows.iter()

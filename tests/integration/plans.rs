@@ -64,15 +64,14 @@ async fn snapshots() {
 ",
         ),
         (
-            "SELECT a.k FROM t a JOIN t b ON a.k = b.k",
-            "ProjectionExec: expr=[k@0 as k]
-  SortMergeJoinExec: join_type=Inner, on=[(k@0, k@0)]
-    FractalSortExec: expr=[k@0 ASC], preserve_partitioning=[true]
-      RepartitionExec: partitioning=Hash([k@0], 3), input_partitions=3
-        DataSourceExec: partitions=3, partition_sizes=[1, 1, 1]
-    FractalSortExec: expr=[k@0 ASC], preserve_partitioning=[true]
-      RepartitionExec: partitioning=Hash([k@0], 3), input_partitions=3
-        DataSourceExec: partitions=3, partition_sizes=[1, 1, 1]
+            "SELECT a.k, b.k FROM t a JOIN t b ON a.k = b.k",
+            "SortMergeJoinExec: join_type=Inner, on=[(k@0, k@0)]
+  FractalSortExec: expr=[k@0 ASC], preserve_partitioning=[true]
+    RepartitionExec: partitioning=Hash([k@0], 3), input_partitions=3
+      DataSourceExec: partitions=3, partition_sizes=[1, 1, 1]
+  FractalSortExec: expr=[k@0 ASC], preserve_partitioning=[true]
+    RepartitionExec: partitioning=Hash([k@0], 3), input_partitions=3
+      DataSourceExec: partitions=3, partition_sizes=[1, 1, 1]
 ",
         ),
     ];

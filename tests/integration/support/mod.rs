@@ -134,6 +134,13 @@ pub fn apply_rule(plan: Plan) -> Plan {
     FractalSortRule::new().optimize(plan, unlimited().state().config_options()).unwrap()
 }
 
+/// Checks that each node's input has the order and the partitioning that it requires.
+#[allow(deprecated, reason = "DataFusion 55 lacks what replaces it in 56")]
+pub fn check_sanity(plan: &Plan) {
+    let check = datafusion::physical_optimizer::sanity_checker::SanityCheckPlan::new();
+    check.optimize(Arc::clone(plan), &Default::default()).unwrap();
+}
+
 pub fn fractal_sort(input: Plan, keys: Keys<'_>, form: Form, fetch: Option<usize>) -> Plan {
     let plan = apply_rule(stock_sort(input, keys, form, fetch));
     assert_eq!(

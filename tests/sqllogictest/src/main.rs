@@ -112,11 +112,7 @@ fn sorts(path: &Path) -> bool {
             .any(|words| text.contains(words))
 }
 
-async fn run(
-    path: &Path,
-    name: &Path,
-    fractal: bool,
-) -> Result<Vec<Outcome>, Box<dyn Error>> {
+async fn run(path: &Path, name: &Path, fractal: bool) -> Result<Vec<Outcome>, Box<dyn Error>> {
     let Some(test) = TestContext::try_new_for_test_file(name).await else { return Ok(Vec::new()) };
     setup_scratch_dir(name)?;
     let mut ctx = test.session_ctx().clone();
@@ -128,11 +124,7 @@ async fn run(
         ctx = ctx.with_fractal_sort();
     }
     let mut runner = Runner::new(|| async {
-        Ok(DataFusion::new(
-            ctx.clone(),
-            name.into(),
-            indicatif::ProgressBar::hidden(),
-        ))
+        Ok(DataFusion::new(ctx.clone(), name.into(), indicatif::ProgressBar::hidden()))
     });
     runner.add_label("Datafusion");
     runner.with_column_validator(strict_column_validator);
