@@ -118,6 +118,8 @@ mod arriving {
         values: Option<ArrayRef>,
         /// The last dictionary that was looked up, and its numbers.
         last: Option<(ArrayRef, Vec<u32>)>,
+        /// How often it has started afresh since a dictionary was last shared.
+        misses: usize,
     }
 
     impl Interner {
@@ -134,14 +136,20 @@ mod arriving {
                 let too_large =
                     |values: &ArrayRef| owned_bytes(values, 0..values.len()) > MAX_INTERNED_BYTES;
                 let index_type = array.as_any_dictionary().keys().data_type();
-                if shared.len() > MAX_GROWTH * own.len().max(array.len())
+                // Each value that is added copies the others, so most must be there already.
+                let (most, misses) =
+                    (shared.len() + array.len().max(own.len()) / 2, self.misses + 1);
+                // Where values do not come back, it looks ever less often.
+                if !misses.is_power_of_two()
+                    || shared.len() > MAX_GROWTH * own.len().max(array.len())
                     || too_large(shared)
                     || too_large(own)
-                    || !self.look_up(own, |len| addresses(index_type, len))?
+                    || !self.look_up(own, |len| len <= most && addresses(index_type, len))?
                 {
-                    *self = Self { values: Some(Arc::clone(own)), ..Self::default() };
+                    *self = Self { values: Some(Arc::clone(own)), misses, ..Self::default() };
                     return Ok(Arc::clone(array));
                 }
+                self.misses = 0;
             }
             let (Some(values), Some((_, numbers))) = (&self.values, &self.last) else {
                 return Ok(Arc::clone(array));
@@ -184,5 +192,33 @@ mod arriving {
         let indices =
             array.keys().unary::<_, K>(|index| K::Native::usize_as(number(index) as usize));
         Ok(Arc::new(DictionaryArray::try_new(indices, Arc::clone(values))?))
+    }
+}
+
+#[cfg(all(test, operator))]
+mod tests {
+    use arrow::array::{AsArray, DictionaryArray};
+    use arrow::datatypes::Int32Type;
+
+    use super::*;
+
+    /// The values in all the dictionaries of 20 batches of 1,000 rows, once they are interned.
+    fn held_values(distinct: usize) -> usize {
+        let (mut interner, mut held) = (Interner::default(), Vec::<ArrayRef>::new());
+        for batch in 0..20 {
+            let words: Vec<_> =
+                (0..1000).map(|row| ((batch * 1000 + row) % distinct).to_string()).collect();
+            let array: DictionaryArray<Int32Type> = words.iter().map(String::as_str).collect();
+            let interned = interner.intern(&(Arc::new(array) as ArrayRef)).unwrap();
+            held.push(Arc::clone(interned.as_any_dictionary().values()));
+        }
+        held.dedup_by(|a, b| same_array(a, b));
+        held.iter().map(|values| values.len()).sum()
+    }
+
+    #[test]
+    fn values_are_held_once_whether_or_not_they_come_back() {
+        assert_eq!(held_values(70), 70);
+        assert_eq!(held_values(20_000), 20_000);
     }
 }
