@@ -6,7 +6,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Int32Array, Int64Array};
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::common::{DataFusionError, Result};
-use datafusion::config::ConfigField;
+use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::basic::Compression;
+use datafusion::parquet::file::properties::WriterProperties;
 use datafusion_fractal_sort::FractalSortExt;
 
 use crate::answer::Answer;
@@ -93,12 +95,14 @@ pub async fn sort_tpch(arguments: &Arguments) -> Result<()> {
     header(&["query", "stock s", "fractal s", "speed-up", "stock MB", "fractal MB"]);
     let folder = tempfile::tempdir()?;
     let path = folder.path().join("lineitem.parquet").display().to_string();
-    let source = session(&tpch_tables(&["lineitem"], arguments.rows)?, None)?;
-    let mut options = source.copied_table_options().parquet;
-    options.set("compression", "snappy")?;
-    let in_order = source.sql("SELECT * FROM lineitem ORDER BY l_orderkey, l_linenumber").await?;
-    in_order.write_parquet(&path, Default::default(), Some(options)).await?;
-    drop(source);
+    // As the generator writes it: in order of `l_orderkey`, but not declared so.
+    for (_, batches) in tpch_tables(&["lineitem"], arguments.rows)? {
+        let options = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+        let mut file =
+            ArrowWriter::try_new(File::create(&path)?, batches[0].schema(), Some(options))?;
+        batches.iter().try_for_each(|batch| file.write(batch))?;
+        file.close()?;
+    }
     let sessions = Sessions::new(&Vec::new(), None)?;
     for ctx in [&sessions.stock, &sessions.fractal] {
         ctx.register_parquet("lineitem", &path, Default::default()).await?;
