@@ -79,6 +79,7 @@ pub(crate) struct Sizes {
     pub row_bytes: usize,
     pub(super) chunk_rows: usize,
     pub(super) chunk_bytes: usize,
+    #[cfg_attr(not(operator), expect(dead_code))]
     pub(super) job_rows: usize,
     /// The most output to make at once, where some rows are far wider than the average.
     pub(super) step_bytes: usize,

@@ -148,7 +148,10 @@ impl Sorted {
         }
         Ok(())
     }
+}
 
+#[cfg(operator)]
+impl Sorted {
     /// Where the job that starts at `rank` ends: with a leaf, unless that is in order as it stands.
     pub fn job_end(&self, rank: usize) -> usize {
         let wanted = (rank + self.sizes.job_rows).min(self.rows());
@@ -162,10 +165,7 @@ impl Sorted {
             _ => leaf.ranks.end,
         }
     }
-}
 
-#[cfg(operator)]
-impl Sorted {
     /// The bins that have rows.
     pub fn bins(&self) -> usize {
         self.bins
