@@ -48,7 +48,7 @@ def run(command: list[str]) -> tuple[float, float]:
     best, peak = float("inf"), 0.0
     for _ in range(RUNS):
         start = time.perf_counter()
-        process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             return float("inf"), float("inf")
@@ -82,13 +82,15 @@ def main() -> None:
         size = sum(batch.nbytes for batch in parquet.ParquetFile(source).iter_batches(8192))
         for limit in ([], [str(size // 4)]):
             compare_files(source, limit)
-        help_seconds, _ = run(
-            ["sh", "-c", '"$0" -m fractal_sort --help >/dev/null', sys.executable]
-        )
+        help_seconds, _ = run([sys.executable, "-m", "fractal_sort", "--help"])
         print(f"\n--help: {help_seconds:.3f} s\n")
 
         print("| table | fractal s | PyArrow s | Polars s |\n|---|--:|--:|--:|")
         lineitem = parquet.read_table(source)
+        # PyArrow cannot sort a table with views.
+        plain = {pa.string_view(): pa.string()}
+        fields = [field.with_type(plain.get(field.type, field.type)) for field in lineitem.schema]
+        lineitem = lineitem.cast(pa.schema(fields))
         keys = numpy.random.default_rng(1).integers(-(2**63), 2**63 - 1, 20_000_000)
         pairs = pa.table({"k": keys, "v": numpy.arange(len(keys))})
         compare_table("20M pairs of `int64`", pairs, "k")
