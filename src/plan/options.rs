@@ -22,7 +22,7 @@ use datafusion::common::{Result, config_datafusion_err, config_err};
 pub struct FractalSortOptions {
     /// Whether the rule replaces any sort. On by default.
     pub enabled: bool,
-    /// A sort with a smaller limit is left to DataFusion's TopK, which is faster there. 1,000 by default.
+    /// A sort with a smaller limit is left to TopK, which does about as well. 1,000 by default.
     pub min_limit: usize,
     /// Whether it also replaces a merge that has no sort right below it. On by default.
     pub merge: bool,
