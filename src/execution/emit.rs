@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use super::segment::{Segment, Segments};
 use super::{Sort, tasks};
 use crate::payload::{Batch, Copying, Rows, moved_bytes};
-use crate::sorter::{Output, Sizes};
+use crate::sorter::Sizes;
 
 /// Batches that are to become one.
 #[derive(Default)]
@@ -142,19 +142,12 @@ impl Job {
         if in_place && self.first_rank + self.ranks.start > 0 && self.segment.is_some() {
             tokio::task::yield_now().await;
         }
-        let output = Output {
-            columns: sort.shape.inputs,
-            copying: Copying::NOTHING,
-            ordered: true,
-            batch_rows: sort.batch_rows,
-            first_rank: Some(self.first_rank),
-        };
         let is_last = self.segment.is_none();
         let (joined_bytes, measure) =
             self.segment.as_ref().map_or((0, moved_bytes as _), |segment| segment.joining());
         let batches = match &self.segment {
-            Some(segment) => sort.metrics.reconstructing(|| {
-                sort.with_scratch(|scratch| segment.reconstruct(&mut self.ranks, output, scratch))
+            Some(segment) => sort.reconstructing(|scratch| {
+                segment.reconstruct(&sort, &mut self.ranks, self.first_rank, scratch)
             })?,
             None => Vec::new(),
         };

@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, internal_datafusion_err, resources_err};
-use futures::{StreamExt, TryStreamExt};
 
 use super::footprint::ARRAY_BYTES;
 use super::ingest::Ingest;
 use super::segment::{Segments, sizes};
 use super::{Claim, Input, Pass, tasks};
 use crate::payload::Copying;
-use crate::sorter::{Load, Output, Pile, Sizes, Sorted, Tree};
+use crate::sorter::{Leaf, Load, Output, Pile, Sizes, Sorted, Tree};
 use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, lock};
 
 /// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
@@ -168,17 +167,15 @@ impl Pass {
                     batch_rows: Pile::MAX_BATCH_ROWS,
                     first_rank: None,
                 };
-                let push = |batch, leaf: &crate::sorter::Leaf| {
+                let push = |batch, leaf: &Leaf| {
                     if failure.is_ok() {
                         let written = writer.push(&mut pieces, &batch, leaf.parts.start);
                         failure = written.map(|bytes| sort.metrics.spill.spilled_bytes.add(bytes));
                     }
                     Ok(())
                 };
-                sort.metrics.reconstructing(|| {
-                    sort.with_scratch(|scratch| {
-                        sorted.reconstruct(&mut ranks, output, scratch, push)
-                    })
+                sort.reconstructing(|scratch| {
+                    sorted.reconstruct(&mut ranks, output, scratch, push)
                 })?;
             }
             failure.and_then(|()| writer.flush(&mut pieces)).map(|()| pieces.written())
@@ -237,9 +234,7 @@ impl Pass {
             claim.reclaim(usize::MAX).await;
             tasks::joined(SpawnedTask::spawn_blocking(move || drop(ranges)).await.map(Ok))
         });
-        let stream =
-            sorts.and_then(|sort| sort).map_ok(|segments| segments.stream).try_flatten().boxed();
-        Ok(Segments { stream, tasks: threads })
+        Ok(Segments::chain(sorts, threads))
     }
 
     /// The memory to sort `range` in, at most `room`, and how much of it to read at a time.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
 
 use super::ingest::Ingest;
 use super::segment::Segments;
@@ -40,8 +40,7 @@ impl Sort {
                     || ingest.has_spilled()
                     || ingest.held() >= ingest.claim.expected() / (4 * ahead);
                 if is_enough && open.as_ref() != Some(&last) {
-                    let start =
-                        super::merge::first_row_where(&batch, |row| group(&batch, row) == last);
+                    let start = batch.first_row_where(|row| group(&batch, row) == last);
                     ingest.add(batch.slice(0..start)).await?;
                     let Ok(permit) = sender.reserve().await else { return Ok(()) };
                     permit.send(tasks::spawn(Arc::clone(&pass).finish(vec![ingest.split_off()])));
@@ -54,8 +53,6 @@ impl Sort {
                 sender.send(tasks::spawn(Arc::clone(&pass).finish(vec![ingest.split_off()]))).await;
             Ok(())
         });
-        let stream =
-            sorts.and_then(|sort| sort).map_ok(|segments| segments.stream).try_flatten().boxed();
-        sort.emit(Segments { stream, tasks: sort.threads }, None)
+        sort.emit(Segments::chain(sorts, sort.threads), None)
     }
 }

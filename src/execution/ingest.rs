@@ -126,8 +126,7 @@ impl Ingest {
         let mut most_bytes = usize::MAX;
         loop {
             let (price, moved) = (self.price(&rest), rest.bytes(rest.rows, moved_bytes));
-            let most_unused = (self.claim.expected() / UNUSED_SHARE).min(self.most_unused());
-            let is_lean = price.unused <= most_unused.max(self.footprint.unused);
+            let is_lean = price.unused <= self.most_unused().max(self.footprint.unused);
             if is_lean && self.claim.hold(self.needed(rest.rows, moved, price.bytes)).await {
                 self.footprint.add(price);
                 self.pass.sort.metrics.folding(|| self.pile.push(rest));
@@ -173,6 +172,11 @@ impl Ingest {
             }
             rest = rest.slice(rows..rest.rows);
         }
+    }
+
+    /// The most that held rows may pin without using it.
+    pub fn most_unused(&self) -> usize {
+        (self.claim.expected() / UNUSED_SHARE).min(self.most_unused_for_limit())
     }
 
     pub fn price(&self, batch: &Batch) -> Price {

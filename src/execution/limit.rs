@@ -92,7 +92,7 @@ impl Ingest {
     }
 
     /// The most that held rows may pin without using it, as far as the limit goes.
-    pub(super) fn most_unused(&self) -> usize {
+    pub(super) fn most_unused_for_limit(&self) -> usize {
         if self.pass.limit.is_some() && !self.source_keeps { MAX_UNUSED_BYTES } else { usize::MAX }
     }
 
@@ -135,9 +135,7 @@ impl Ingest {
                 kept.push(batch);
                 Ok(())
             };
-            sort.metrics.reconstructing(|| {
-                sort.with_scratch(|scratch| sorted.reconstruct(&mut ranks, output, scratch, keep))
-            })?;
+            sort.reconstructing(|scratch| sorted.reconstruct(&mut ranks, output, scratch, keep))?;
             rank = ranks.start;
             tokio::task::consume_budget().await;
         }
@@ -156,7 +154,7 @@ impl Ingest {
     /// Piles up rows that were in the pile before, and so have room, even for a copy.
     fn keep(&mut self, mut batch: Batch) -> Result<()> {
         let mut price = self.price(&batch);
-        if price.unused > self.most_unused().min(self.claim.expected() / 4) / 2 {
+        if price.unused > self.most_unused() / 2 {
             batch = Rows::of([&batch]).to_batch(None, Copying::ALL)?;
             price = self.footprint.price(&batch, false);
         }

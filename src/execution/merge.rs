@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
+use futures::TryStreamExt;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
 
 use super::segment::Segments;
 use super::{Batches, Claim, Pass, Sort, tasks};
@@ -39,6 +39,8 @@ struct Stream {
 struct Merge {
     pass: Arc<Pass>,
     streams: Vec<Stream>,
+    /// What all streams have buffered.
+    bytes: usize,
     claim: Claim,
 }
 
@@ -61,12 +63,13 @@ impl Sort {
             let mut merge = Merge {
                 pass,
                 streams: inputs.into_iter().enumerate().map(stream).collect(),
+                bytes: 0,
                 claim,
             };
             // All at once: no stream starts before it is polled, and one may wait for another.
             let keys = &merge.pass.sort.shape.keys;
-            futures::future::try_join_all(merge.streams.iter_mut().map(|stream| stream.read(keys)))
-                .await?;
+            let reads = merge.streams.iter_mut().map(|stream| stream.read(keys));
+            merge.bytes = futures::future::try_join_all(reads).await?.into_iter().sum();
             let mut wanted = fetch.unwrap_or(usize::MAX);
             while wanted > 0
                 && merge
@@ -82,9 +85,7 @@ impl Sort {
             }
             Ok(())
         });
-        let stream =
-            ranges.and_then(|range| range).map_ok(|segments| segments.stream).try_flatten().boxed();
-        sort.emit(Segments { stream, tasks: sort.threads }, fetch)
+        sort.emit(Segments::chain(ranges, sort.threads), fetch)
     }
 }
 
@@ -96,8 +97,7 @@ impl Merge {
         let (mut rows, mut bytes) = (0, 0);
         // The stream that is furthest behind holds up all others. Its batches are whole in the range.
         while let Some(behind) = self.behind() {
-            let before = self.buffered();
-            let has_room = self.claim.try_hold(2 * before.1 + before.1 / 2);
+            let has_room = self.claim.try_hold(2 * self.bytes + self.bytes / 2);
             let stream = &mut self.streams[behind];
             let (last_rows, last_bytes) =
                 stream.buffered.back().map_or((0, 0), |(batch, bytes)| (batch.rows, *bytes));
@@ -105,11 +105,11 @@ impl Merge {
             if last_rows > 0 && (rows >= wanted || bytes >= RANGE_BYTES || !has_room) {
                 break;
             }
-            stream.read(&shape.keys).await?;
+            self.bytes += stream.read(&shape.keys).await?;
         }
 
         let (held, end) =
-            (self.buffered().1, self.behind().map(|behind| self.streams[behind].last.clone()));
+            (self.bytes, self.behind().map(|behind| self.streams[behind].last.clone()));
         let (mut pile, mut bytes) = (Pile::new(Arc::clone(&shape)), 0);
         for stream in &mut self.streams {
             while let Some((batch, batch_bytes)) = stream.take_up_to(end.as_ref(), &shape.keys) {
@@ -117,6 +117,7 @@ impl Merge {
                 bytes += batch_bytes;
             }
         }
+        self.bytes -= bytes;
         let load = Load::new(&shape, pile.rows(), bytes);
         let mut workspace = Sizes::new(load, 1, usize::MAX).workspace;
         if !self.claim.hold(held + workspace).await {
@@ -131,31 +132,27 @@ impl Merge {
         let open = self.streams.iter().filter(|stream| stream.batches.is_some());
         open.map(|stream| &stream.last).min().map(|&(_, number)| number)
     }
-
-    /// Rows, and bytes.
-    fn buffered(&self) -> (usize, usize) {
-        let all = self.streams.iter().flat_map(|stream| &stream.buffered);
-        all.fold((0, 0), |(rows, total), (batch, bytes)| (rows + batch.rows, total + bytes))
-    }
 }
 
 impl Stream {
-    /// Buffers the next rows, unless the stream ends.
-    async fn read(&mut self, keys: &Keys) -> Result<()> {
+    /// Buffers the next rows, unless the stream ends, and returns their size.
+    async fn read(&mut self, keys: &Keys) -> Result<usize> {
         while let Some(batches) = &mut self.batches {
             let Some(batch) = batches.try_next().await? else { break };
             if batch.rows > 0 {
                 self.last.0 = keys.words_of(&batch, batch.rows - 1, usize::MAX);
+                let mut total = 0;
                 for start in (0..batch.rows).step_by(Pile::MAX_BATCH_ROWS) {
                     let part = batch.slice(start..batch.rows.min(start + Pile::MAX_BATCH_ROWS));
                     let bytes = part.bytes(part.rows, owned_bytes);
                     self.buffered.push_back((part, bytes));
+                    total += bytes;
                 }
-                return Ok(());
+                return Ok(total);
             }
         }
         self.batches = None;
-        Ok(())
+        Ok(0)
     }
 
     /// The first buffered rows that are not after `end`, and their size.
@@ -167,19 +164,12 @@ impl Stream {
         if !is_after(batch.rows - 1) {
             return self.buffered.pop_front();
         }
-        let rows = Some(()).filter(|()| !is_after(0)).map(|()| first_row_where(batch, is_after))?;
+        if is_after(0) {
+            return None;
+        }
+        let rows = batch.first_row_where(is_after);
         let taken = (batch.slice(0..rows), *bytes * rows / batch.rows);
         (*batch, *bytes) = (batch.slice(rows..batch.rows), *bytes - taken.1);
         Some(taken)
     }
-}
-
-/// The first row of `batch` that `passes`, given that all after it do too.
-pub(super) fn first_row_where(batch: &Batch, passes: impl Fn(usize) -> bool) -> usize {
-    let (mut low, mut high) = (0, batch.rows);
-    while low < high {
-        let middle = low.midpoint(high);
-        (low, high) = if passes(middle) { (low, middle) } else { (middle + 1, high) };
-    }
-    low
 }

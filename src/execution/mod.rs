@@ -90,6 +90,14 @@ impl Sort {
             .boxed()
     }
 
+    fn folding<T>(&self, work: impl FnOnce(&mut Scratch) -> T) -> T {
+        self.metrics.folding(|| self.with_scratch(work))
+    }
+
+    fn reconstructing<T>(&self, work: impl FnOnce(&mut Scratch) -> T) -> T {
+        self.metrics.reconstructing(|| self.with_scratch(work))
+    }
+
     /// Runs `work` with buffers that an earlier task has left in cache, if there are any.
     fn with_scratch<T>(&self, work: impl FnOnce(&mut Scratch) -> T) -> T {
         let mut scratch = lock(&self.idle).pop().unwrap_or_default();

@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::{Result, internal_datafusion_err};
-use futures::StreamExt;
+use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 
-use super::{Claim, Pass, tasks};
+use super::{Claim, Pass, Sort, tasks};
 use crate::payload::{Batch, Copying, Measure, moved_bytes, owned_bytes};
 use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, Tree};
 
@@ -43,6 +44,15 @@ impl Segments {
         Self { stream: stream::empty().boxed(), tasks: 1 }
     }
 
+    /// Those of `sorts`, one sort after the other.
+    pub fn chain(
+        sorts: BoxStream<'static, Result<BoxFuture<'static, Result<Self>>>>,
+        tasks: usize,
+    ) -> Self {
+        let streams = sorts.and_then(|sort| sort).map_ok(|segments| segments.stream);
+        Self { stream: streams.try_flatten().boxed(), tasks }
+    }
+
     fn one(segment: Segment, tasks: usize) -> Self {
         Self { stream: stream::iter([Ok(segment)]).boxed(), tasks }
     }
@@ -74,24 +84,23 @@ impl Segment {
         }
     }
 
-    /// Takes rows from the front of `ranks`, as many as are safe to make at once.
+    /// Takes rows from the front of `ranks`, as many as are safe to make at once. The output has
+    /// `first_rank` rows before this segment.
     pub fn reconstruct(
         &self,
+        sort: &Sort,
         ranks: &mut Range<usize>,
-        output: Output,
+        first_rank: usize,
         scratch: &mut Scratch,
     ) -> Result<Vec<Batch>> {
-        let mut batches = Vec::new();
+        let (columns, batch_rows, mut batches) = (sort.shape.inputs, sort.batch_rows, Vec::new());
         match &self.rows {
-            Held::Sorted(sorted, copying) => {
+            &Held::Sorted(ref sorted, copying) => {
                 // Batches that are too large to be joined are better cut leaf by leaf.
                 let is_joined =
-                    sorted.sizes().row_bytes.saturating_mul(output.batch_rows) <= MAX_JOINED_BYTES;
-                let output = Output {
-                    copying: *copying,
-                    first_rank: output.first_rank.filter(|_| is_joined),
-                    ..output
-                };
+                    sorted.sizes().row_bytes.saturating_mul(batch_rows) <= MAX_JOINED_BYTES;
+                let first_rank = is_joined.then_some(first_rank);
+                let output = Output { columns, copying, ordered: true, batch_rows, first_rank };
                 sorted.reconstruct(ranks, output, scratch, |batch, _| {
                     batches.push(batch);
                     Ok(())
@@ -99,11 +108,10 @@ impl Segment {
             }
             Held::Counted(counted) => {
                 while !Range::is_empty(ranks) {
-                    let room = output.batch_rows
-                        - (output.first_rank.unwrap_or(0) + ranks.start) % output.batch_rows;
+                    let room = batch_rows - (first_rank + ranks.start) % batch_rows;
                     let mut batch =
                         counted.batch(ranks.start..ranks.end.min(ranks.start + room))?;
-                    batch.columns.truncate(output.columns);
+                    batch.columns.truncate(columns);
                     ranks.start += batch.rows;
                     batches.push(batch);
                 }
@@ -150,7 +158,7 @@ impl Pass {
     /// The rows of `pile`, folded unless they are few or in order.
     pub(super) async fn sorted(&self, mut pile: Pile, sizes: Sizes) -> Result<Sorted> {
         let sort = &self.sort;
-        let in_order = sort.metrics.folding(|| sort.with_scratch(|scratch| pile.arrange(scratch)));
+        let in_order = sort.folding(|scratch| pile.arrange(scratch));
         if in_order || sizes.one_leaf {
             return Ok(sort.metrics.folding(|| Sorted::of_batches(pile, in_order, sizes))?);
         }
@@ -169,9 +177,7 @@ impl Pass {
         let (fold, lots) = self.sort.metrics.folding(|| Fold::new(pile, tree, sizes))?;
         let fold = Arc::new(fold);
         let (sort, shared) = (Arc::clone(&self.sort), Arc::clone(&fold));
-        let work = move |lot, _| {
-            Ok(sort.metrics.folding(|| sort.with_scratch(|scratch| shared.fold(lot, scratch)))?)
-        };
+        let work = move |lot, _| Ok(sort.folding(|scratch| shared.fold(lot, scratch))?);
         let chunks = tasks::share(lots, sizes.tasks, work).await?;
         let fold = Arc::into_inner(fold)
             .ok_or_else(|| internal_datafusion_err!("a fold outlived its tasks"))?;

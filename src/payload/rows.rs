@@ -13,6 +13,17 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
+    /// The first row that `passes`, given that all after it do too.
+    #[cfg(operator)]
+    pub fn first_row_where(&self, passes: impl Fn(usize) -> bool) -> usize {
+        let (mut low, mut high) = (0, self.rows);
+        while low < high {
+            let middle = low.midpoint(high);
+            (low, high) = if passes(middle) { (low, middle) } else { (middle + 1, high) };
+        }
+        low
+    }
+
     #[cfg(operator)]
     pub fn bytes(&self, rows: usize, measure: super::Measure) -> usize {
         self.columns.iter().map(|column| measure(column, 0..rows)).sum()

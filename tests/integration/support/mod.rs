@@ -246,11 +246,11 @@ pub fn register(ctx: &SessionContext, name: &str, partitions: &Partitions) {
 }
 
 /// A command that runs the ignored test `name` in a process of its own, after `shell_setup`.
+/// Under emulation, `FRACTAL_SORT_TEST_RUNNER` is the emulator's command.
 pub fn own_process(name: &str, shell_setup: &str) -> Command {
+    let run = format!("$FRACTAL_SORT_TEST_RUNNER \"$0\" --exact {name} --ignored --nocapture");
     let mut command = Command::new("sh");
-    command
-        .arg("-c")
-        .arg(format!("{shell_setup}\nexec \"$0\" --exact {name} --ignored --nocapture"));
+    command.arg("-c").arg(format!("{shell_setup}\nexec {run}"));
     command.arg(std::env::current_exe().unwrap());
     command
 }
