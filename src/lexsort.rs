@@ -136,10 +136,7 @@ fn for_each_batch(
         Output { columns, copying: Copying::NOTHING, ordered: true, batch_rows, first_rank: None };
     let mut ranks = 0..limit.min(sorted.rows());
     while !ranks.is_empty() {
-        sorted.reconstruct(&mut ranks, output, scratch, |batch, _| {
-            visit(batch);
-            Ok(())
-        })?;
+        sorted.reconstruct_leaf(&mut ranks, output, scratch)?.into_iter().for_each(&mut visit);
     }
     Ok(())
 }

@@ -30,6 +30,9 @@ mod execution;
 #[cfg(operator)]
 mod spill;
 
+#[cfg(operator)]
+mod version;
+
 #[cfg(arrow)]
 mod lexsort;
 

@@ -1,5 +1,6 @@
 //! Rows that do not fit in memory: write them as runs, and sort each key range of those.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::runtime::SpawnedTask;
@@ -8,9 +9,9 @@ use datafusion::common::{Result, internal_datafusion_err, resources_err};
 use super::footprint::ARRAY_BYTES;
 use super::ingest::Ingest;
 use super::segment::{Segments, sizes};
-use super::{Claim, Input, Pass, tasks};
+use super::{Claim, Input, Pass, Sort, tasks};
 use crate::payload::Copying;
-use crate::sorter::{Leaf, Load, Output, Pile, Sizes, Sorted, Tree};
+use crate::sorter::{Load, Output, Pile, Sizes, Sorted, Tree};
 use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, lock};
 
 /// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
@@ -101,7 +102,7 @@ impl Ingest {
             rows = end;
         }
         let writer = Arc::new(RunWriter::new(spill, pass.depth, self.partition));
-        let run = writer.finish(tree, pass.write(sorted, rows, &writer).await?)?;
+        let run = writer.finish(tree, pass.write(sorted, rows, &writer).await?).await?;
         pass.sort.metrics.spill.spill_file_count.add(1);
         pass.sort.metrics.spill.spilled_rows.add(rows);
         pass.sort.metrics.refolds.add(usize::from(pass.depth > 0 && self.spilled.runs.is_empty()));
@@ -137,6 +138,41 @@ impl Ingest {
     }
 }
 
+impl Sort {
+    /// Writes `ranks` of `sorted`, a leaf at a time.
+    async fn write_job(
+        &self,
+        sorted: &Sorted,
+        mut ranks: Range<usize>,
+        writer: &RunWriter,
+        task: usize,
+    ) -> Result<Pieces> {
+        let output = Output {
+            columns: self.shape.types.len(),
+            copying: Copying::ALL,
+            ordered: false,
+            batch_rows: Pile::MAX_BATCH_ROWS,
+            first_rank: None,
+        };
+        let mut pieces = writer.start(task);
+        while !ranks.is_empty() {
+            let bin = sorted.leaf(ranks.start).parts.start;
+            let batches = self
+                .reconstructing(|scratch| sorted.reconstruct_leaf(&mut ranks, output, scratch))?;
+            for batch in batches {
+                let bytes =
+                    self.metrics.reconstructing(|| writer.push(&mut pieces, &batch, bin))?;
+                self.metrics.spill.spilled_bytes.add(bytes);
+                if pieces.are_due() {
+                    writer.flush(&mut pieces).await?;
+                }
+            }
+        }
+        writer.flush(&mut pieces).await?;
+        Ok(pieces.written())
+    }
+}
+
 impl Pass {
     fn spill(&self) -> Result<Arc<Spill>> {
         self.sort
@@ -156,31 +192,14 @@ impl Pass {
             (rank < rows).then(|| sorted.job_end(rank).min(rows))
         });
         let jobs: Vec<_> = ends.clone().zip(ends.skip(1)).map(|(start, end)| start..end).collect();
-        let (sort, writer, sizes) = (Arc::clone(&self.sort), Arc::clone(writer), sorted.sizes());
-        let write = move |mut ranks: std::ops::Range<usize>, task| {
-            let (mut pieces, mut failure) = (writer.start(task), Ok(()));
-            while !ranks.is_empty() && failure.is_ok() {
-                let output = Output {
-                    columns: sort.shape.types.len(),
-                    copying: Copying::ALL,
-                    ordered: false,
-                    batch_rows: Pile::MAX_BATCH_ROWS,
-                    first_rank: None,
-                };
-                let push = |batch, leaf: &Leaf| {
-                    if failure.is_ok() {
-                        let written = writer.push(&mut pieces, &batch, leaf.parts.start);
-                        failure = written.map(|bytes| sort.metrics.spill.spilled_bytes.add(bytes));
-                    }
-                    Ok(())
-                };
-                sort.reconstructing(|scratch| {
-                    sorted.reconstruct(&mut ranks, output, scratch, push)
-                })?;
-            }
-            failure.and_then(|()| writer.flush(&mut pieces)).map(|()| pieces.written())
+        let (threads, sorted) = (sorted.sizes().tasks, Arc::new(sorted));
+        let (sort, writer) = (Arc::clone(&self.sort), Arc::clone(writer));
+        let write = move |ranks, task| {
+            let (sort, sorted, writer) =
+                (Arc::clone(&sort), Arc::clone(&sorted), Arc::clone(&writer));
+            async move { sort.write_job(&sorted, ranks, &writer, task).await }
         };
-        tasks::share(jobs, sizes.tasks, write).await
+        tasks::share(jobs, threads, write).await
     }
 
     /// The segments of the key ranges of `spilled`, which are read and folded ahead of time.

@@ -131,11 +131,9 @@ impl Ingest {
         let (mut kept, mut rank) = (Vec::new(), 0);
         while rank < limit.rows {
             let mut ranks = rank..sorted.job_end(rank).min(limit.rows);
-            let keep = |batch, _: &_| {
-                kept.push(batch);
-                Ok(())
-            };
-            sort.reconstructing(|scratch| sorted.reconstruct(&mut ranks, output, scratch, keep))?;
+            kept.extend(
+                sort.reconstructing(|scratch| sorted.reconstruct(&mut ranks, output, scratch))?,
+            );
             rank = ranks.start;
             tokio::task::consume_budget().await;
         }

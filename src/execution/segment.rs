@@ -1,5 +1,6 @@
 //! Rows in memory that are ready to be reconstructed, and folding a pile into them.
 
+use std::future::ready;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -93,7 +94,7 @@ impl Segment {
         first_rank: usize,
         scratch: &mut Scratch,
     ) -> Result<Vec<Batch>> {
-        let (columns, batch_rows, mut batches) = (sort.shape.inputs, sort.batch_rows, Vec::new());
+        let (columns, batch_rows) = (sort.shape.inputs, sort.batch_rows);
         match &self.rows {
             &Held::Sorted(ref sorted, copying) => {
                 // Batches that are too large to be joined are better cut leaf by leaf.
@@ -101,12 +102,10 @@ impl Segment {
                     sorted.sizes().row_bytes.saturating_mul(batch_rows) <= MAX_JOINED_BYTES;
                 let first_rank = is_joined.then_some(first_rank);
                 let output = Output { columns, copying, ordered: true, batch_rows, first_rank };
-                sorted.reconstruct(ranks, output, scratch, |batch, _| {
-                    batches.push(batch);
-                    Ok(())
-                })?;
+                Ok(sorted.reconstruct(ranks, output, scratch)?)
             }
             Held::Counted(counted) => {
+                let mut batches = Vec::new();
                 while !Range::is_empty(ranks) {
                     let room = batch_rows - (first_rank + ranks.start) % batch_rows;
                     let mut batch =
@@ -115,9 +114,9 @@ impl Segment {
                     ranks.start += batch.rows;
                     batches.push(batch);
                 }
+                Ok(batches)
             }
         }
-        Ok(batches)
     }
 }
 
@@ -177,7 +176,9 @@ impl Pass {
         let (fold, lots) = self.sort.metrics.folding(|| Fold::new(pile, tree, sizes))?;
         let fold = Arc::new(fold);
         let (sort, shared) = (Arc::clone(&self.sort), Arc::clone(&fold));
-        let work = move |lot, _| Ok(sort.folding(|scratch| shared.fold(lot, scratch))?);
+        let work = move |lot, _| {
+            ready(sort.folding(|scratch| shared.fold(lot, scratch)).map_err(Into::into))
+        };
         let chunks = tasks::share(lots, sizes.tasks, work).await?;
         let fold = Arc::into_inner(fold)
             .ok_or_else(|| internal_datafusion_err!("a fold outlived its tasks"))?;

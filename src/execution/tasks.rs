@@ -39,10 +39,14 @@ pub(super) async fn all<T: Send + 'static>(
 
 /// The result of `work` for each of `items`, in order. Each of `tasks` tasks takes the next item
 /// when it is free, and is told its own number.
-pub(super) async fn share<I: Send + 'static, T: Send + 'static>(
+pub(super) async fn share<
+    I: Send + 'static,
+    T: Send + 'static,
+    F: Future<Output = Result<T>> + Send,
+>(
     items: Vec<I>,
     tasks: usize,
-    work: impl Fn(I, usize) -> Result<T> + Send + Sync + 'static,
+    work: impl Fn(I, usize) -> F + Send + Sync + 'static,
 ) -> Result<Vec<T>> {
     let tasks = tasks.min(items.len());
     let shared = Arc::new((Mutex::new(items.into_iter().enumerate()), work));
@@ -51,7 +55,7 @@ pub(super) async fn share<I: Send + 'static, T: Send + 'static>(
         async move {
             let (mut done, next) = (Vec::new(), || lock(&shared.0).next());
             while let Some((position, item)) = next() {
-                done.push((position, shared.1(item, task)?));
+                done.push((position, shared.1(item, task).await?));
                 tokio::task::yield_now().await;
             }
             Ok(done)

@@ -18,6 +18,7 @@ use crate::execution::OnCutoff;
 use crate::payload::Batch;
 use crate::sorter::Shape;
 use crate::spill::lock;
+use crate::version::reset_filter;
 
 type Expr = Arc<dyn PhysicalExpr>;
 
@@ -67,7 +68,7 @@ impl Filter {
     /// Lets every row through again.
     pub fn reset(&self) -> Result<()> {
         *lock(&self.state) = State::default();
-        self.update(lit(true))
+        self.dynamic().map_or(Ok(()), reset_filter)
     }
 
     pub fn listener(self: &Arc<Self>) -> OnCutoff {

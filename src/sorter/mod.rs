@@ -23,7 +23,6 @@ pub(crate) use sorted::{Output, Sorted};
 #[cfg(operator)]
 pub(crate) use {
     sizes::Load,
-    sorted::Leaf,
     tally::{Counted, Tally},
     tree::Tree,
 };

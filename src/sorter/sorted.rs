@@ -126,32 +126,49 @@ impl Sorted {
         self.leaves.partition_point(|leaf| leaf.ranks.end <= rank)
     }
 
-    /// Takes rows from the front of `ranks`: all of them, unless they are so much wider than the
-    /// average that they would take too much memory. Each batch comes with the leaf that it is of.
-    pub fn reconstruct(
+    /// Takes rows of one leaf from the front of `ranks`: all of them, unless they are so much wider
+    /// than the average that they would take too much memory.
+    pub fn reconstruct_leaf(
         &self,
         ranks: &mut Range<usize>,
         output: Output,
         scratch: &mut Scratch,
-        mut emit: impl FnMut(Batch, &Leaf) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<Vec<Batch>> {
         let mut room = self.sizes.step_bytes;
-        for leaf in &self.leaves[self.leaf_at(ranks.start)..] {
-            if Range::is_empty(ranks) || room == 0 {
-                break;
-            }
-            let wanted = ranks.start..ranks.end.min(leaf.ranks.end);
-            for batch in self.finish_leaf(leaf, wanted, output, &mut room, scratch)? {
-                ranks.start += batch.rows;
-                emit(batch, leaf)?;
-            }
-        }
-        Ok(())
+        self.take_leaf(ranks, output, &mut room, scratch)
+    }
+
+    fn take_leaf(
+        &self,
+        ranks: &mut Range<usize>,
+        output: Output,
+        room: &mut usize,
+        scratch: &mut Scratch,
+    ) -> Result<Vec<Batch>> {
+        let leaf = &self.leaves[self.leaf_at(ranks.start)];
+        let wanted = ranks.start..ranks.end.min(leaf.ranks.end);
+        let batches = self.finish_leaf(leaf, wanted, output, room, scratch)?;
+        ranks.start += batches.iter().map(|batch| batch.rows).sum::<usize>();
+        Ok(batches)
     }
 }
 
 #[cfg(operator)]
 impl Sorted {
+    /// As [`Self::reconstruct_leaf`], for as many leaves as fit in the same memory.
+    pub fn reconstruct(
+        &self,
+        ranks: &mut Range<usize>,
+        output: Output,
+        scratch: &mut Scratch,
+    ) -> Result<Vec<Batch>> {
+        let (mut batches, mut room) = (Vec::new(), self.sizes.step_bytes);
+        while !Range::is_empty(ranks) && room > 0 {
+            batches.extend(self.take_leaf(ranks, output, &mut room, scratch)?);
+        }
+        Ok(batches)
+    }
+
     /// Where the job that starts at `rank` ends: with a leaf, unless that is in order as it stands.
     pub fn job_end(&self, rank: usize) -> usize {
         let wanted = (rank + self.sizes.job_rows).min(self.rows());

@@ -1,16 +1,17 @@
 //! Spill files: appended to, read at any offset, and shared so that few are open.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use arrow::buffer::{Buffer, MutableBuffer};
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::{DiskManager, SpillFile, SpillWriter};
+use datafusion::execution::{DiskManager, SpillFile};
 use futures::TryStreamExt;
 
 use super::lock;
+use crate::version::Sink;
 
 /// Files per operator and level of recursion, however many partitions there are. Each takes three
 /// descriptors; more than one lets writes overlap.
@@ -45,29 +46,31 @@ impl SharedFiles {
 }
 
 pub(super) struct File {
-    writer: Mutex<Writer>,
+    writer: tokio::sync::Mutex<Writer>,
     reader: OnceLock<std::fs::File>,
     shared: bool,
     /// Last, so that the handles are closed before it is deleted.
     file: Arc<dyn SpillFile>,
 }
 
-struct Writer {
-    /// Until the file is finished.
-    sink: Option<Box<dyn SpillWriter>>,
-    /// The length of the file; or, since a failed write leaves that unknown, why it failed.
-    end: Result<u64, Arc<DataFusionError>>,
+enum Writer {
+    Unopened,
+    /// With the length of the file.
+    Open(Sink, u64),
+    /// A failed write leaves the length unknown, so every later one fails in the same way.
+    Failed(Arc<DataFusionError>),
+    /// Finished, or cancelled within a write.
+    Closed,
 }
 
 impl File {
     fn create(disk: &Arc<DiskManager>) -> Result<Self> {
         let file = disk.create_tmp_file("FractalSortExec is spilling")?;
-        let writer = Mutex::new(Writer { sink: Some(file.open_writer()?), end: Ok(0) });
         let is_plain = |path: &std::path::Path| {
             disk.temp_dir_paths().iter().any(|folder| path.starts_with(folder))
         };
         Ok(Self {
-            writer,
+            writer: Writer::Unopened.into(),
             reader: OnceLock::new(),
             shared: file.path().is_some_and(is_plain),
             file,
@@ -85,27 +88,42 @@ impl File {
         self.file.path().is_some()
     }
 
-    /// Returns where `bytes` start. This blocks.
-    pub fn append(&self, bytes: &[u8]) -> Result<u64> {
-        let Writer { sink, end } = &mut *lock(&self.writer);
-        let offset = end.clone().map_err(DataFusionError::Shared)?;
-        let mut write = || {
-            let sink = sink.as_mut().ok_or_else(|| io::Error::other("the file is finished"))?;
-            sink.write_all(bytes)?;
-            sink.flush()
+    /// Returns where `bytes` start.
+    pub async fn append(&self, bytes: &mut Vec<u8>) -> Result<u64> {
+        let mut writer = self.writer.lock().await;
+        if let Writer::Failed(error) = &*writer {
+            return Err(error.into());
+        }
+        let before = std::mem::replace(&mut *writer, Writer::Closed);
+        let write = async {
+            let (mut sink, offset) = match before {
+                Writer::Unopened => (Sink::open(&self.file).await?, 0),
+                Writer::Open(sink, end) => (sink, end),
+                _ => return Err(io::Error::other("the file is closed").into()),
+            };
+            sink.write(bytes).await?;
+            if self.shared {
+                sink.flush().await?;
+            }
+            Ok((sink, offset))
         };
-        *end = write()
-            .map(|()| offset + bytes.len() as u64)
-            .map_err(|error| Arc::new(could_not_write(error.into())));
-        end.clone().map(|_| offset).map_err(DataFusionError::Shared)
+        match write.await {
+            Ok((sink, offset)) => {
+                *writer = Writer::Open(sink, offset + bytes.len() as u64);
+                Ok(offset)
+            }
+            Err(error) => {
+                let error = Arc::new(could_not_write(error));
+                *writer = Writer::Failed(Arc::clone(&error));
+                Err(DataFusionError::Shared(error))
+            }
+        }
     }
 
-    pub fn finish(&self) -> Result<()> {
-        lock(&self.writer)
-            .sink
-            .take()
-            .map_or(Ok(()), |mut sink| sink.finish())
-            .map_err(could_not_write)
+    pub async fn finish(&self) -> Result<()> {
+        let before = std::mem::replace(&mut *self.writer.lock().await, Writer::Closed);
+        let Writer::Open(sink, _) = before else { return Ok(()) };
+        sink.finish().await.map_err(could_not_write)
     }
 
     /// For a file that [can seek](Self::can_seek). This blocks.

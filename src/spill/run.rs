@@ -57,7 +57,7 @@ impl Run {
     }
 }
 
-/// Writes a run, from any number of tasks. Its methods block.
+/// Writes a run, from any number of tasks.
 pub(crate) struct RunWriter {
     spill: Arc<Spill>,
     depth: usize,
@@ -75,6 +75,11 @@ pub(crate) struct Pieces {
 }
 
 impl Pieces {
+    /// Whether enough wait to be flushed.
+    pub fn are_due(&self) -> bool {
+        self.bytes.len() >= WRITE_BYTES
+    }
+
     /// The same, without the buffer, once all are flushed.
     pub fn written(self) -> Self {
         Self { bytes: Vec::new(), ..self }
@@ -90,7 +95,7 @@ impl RunWriter {
         Pieces { task, pieces: Vec::new(), written: 0, bytes: Vec::new() }
     }
 
-    /// Adds the next rows, which are all of `bin`. Returns the bytes that they take on disk.
+    /// Adds the next rows, which are all of `bin`. Returns the bytes that they will take on disk.
     pub fn push(&self, pieces: &mut Pieces, batch: &Batch, bin: usize) -> Result<usize> {
         let start = pieces.bytes.len();
         let plain = self.spill.encode(batch, &mut pieces.bytes)?;
@@ -104,20 +109,17 @@ impl RunWriter {
             file: 0,
             bin: bin as u16,
         });
-        if pieces.bytes.len() >= WRITE_BYTES {
-            self.flush(pieces)?;
-        }
         Ok(stored)
     }
 
-    pub fn flush(&self, pieces: &mut Pieces) -> Result<()> {
+    pub async fn flush(&self, pieces: &mut Pieces) -> Result<()> {
         if pieces.bytes.is_empty() {
             return Ok(());
         }
         let (file, number) = self.file(pieces.task)?;
-        let offset = file.append(&pieces.bytes)?;
+        let offset = file.append(&mut pieces.bytes).await?;
         if !file.can_seek() {
-            file.finish()?;
+            file.finish().await?;
         }
         for piece in &mut pieces.pieces[pieces.written..] {
             (piece.offset, piece.file) = (piece.offset + offset, number);
@@ -143,9 +145,11 @@ impl RunWriter {
     }
 
     /// `parts` have been flushed, and are in the order of their rows.
-    pub fn finish(&self, tree: Arc<Tree>, parts: Vec<Pieces>) -> Result<Run> {
+    pub async fn finish(&self, tree: Arc<Tree>, parts: Vec<Pieces>) -> Result<Run> {
         let files = std::mem::take(&mut *lock(&self.files));
-        files.iter().filter(|file| !file.is_shared()).try_for_each(|file| file.finish())?;
+        for file in files.iter().filter(|file| !file.is_shared()) {
+            file.finish().await?;
+        }
         let mut pieces: Vec<_> = parts.into_iter().flat_map(|part| part.pieces).collect();
         pieces.shrink_to_fit();
         Ok(Run { tree, files, pieces })

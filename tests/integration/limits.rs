@@ -131,6 +131,9 @@ async fn a_large_limit_narrows_the_filter_in_the_scan() {
     assert_eq!(metric(&plan, "output_rows"), 5000);
     Arc::clone(&plan).reset_state().unwrap();
     assert_eq!(current(), "true");
+    // On DataFusion 56, scans stop watching a filter for as long as it is complete.
+    #[cfg(not(feature = "datafusion"))]
+    assert!(!filter.downcast_ref::<DynamicFilterPhysicalExpr>().unwrap().is_complete());
 }
 
 /// A session over one partition of the Parquet table `t`, in row groups of 5,000 rows.

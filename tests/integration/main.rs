@@ -3,6 +3,9 @@
 mod accounting;
 #[path = "../../benches/common/allocator.rs"]
 mod allocator;
+// Only where these tests are built for DataFusion 56.
+#[cfg(not(feature = "datafusion"))]
+mod async_store;
 #[cfg(feature = "distributed")]
 mod cluster;
 #[cfg(feature = "proto")]
