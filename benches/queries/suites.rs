@@ -11,7 +11,7 @@ use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion_fractal_sort::FractalSortExt;
 
-use crate::answer::Answer;
+use crate::answer::{Answer, seconds};
 use crate::measure::{Sessions, Times, best_seconds, peak_megabytes, session};
 use crate::patterns::Pattern;
 use crate::report::{bar_chart, header};
@@ -225,7 +225,7 @@ pub async fn crossover(arguments: &Arguments) -> Result<()> {
 
 /// Both sorts in the same `FairSpillPool`, one run each.
 pub async fn limits(arguments: &Arguments) -> Result<()> {
-    header(&["query", "pool MB", "stock s", "fractal s"]);
+    header(&["query", "pool MB", "stock's failures", "stock s", "fractal s"]);
     let sweeps: [(&str, Data, &str, &[usize]); 2] = [
         ("pair", UNIFORM, PAIR, &[20, 40, 80, 160, 300, 500, 900]),
         ("lineitem", Data::Tpch, LINEITEM_BY_SUPPLIER, &[100, 300, 600, 1000]),
@@ -236,19 +236,19 @@ pub async fn limits(arguments: &Arguments) -> Result<()> {
         for &pool in pools {
             let (stock, fractal) =
                 (session(&tables, Some(pool))?, session(&tables, Some(pool))?.with_fractal_sort());
-            print!("| `{name}` | {pool} |");
-            for ctx in [&stock, &fractal] {
-                match best_seconds(ctx, sql, 1).await {
-                    Ok(seconds) => print!(" {seconds:.2} |"),
+            let (mut stock_times, mut best) = (Vec::new(), f64::MAX);
+            for _ in 0..arguments.runs {
+                match seconds(&stock, sql).await {
                     Err(error)
-                        if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) =>
-                    {
-                        print!(" fails |")
-                    }
-                    Err(error) => return Err(error),
+                        if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => {}
+                    result => stock_times.push(result?),
                 }
+                best = best.min(seconds(&fractal, sql).await?);
             }
-            println!();
+            let failures = arguments.runs - stock_times.len();
+            let stock_best = stock_times.into_iter().reduce(f64::min);
+            let stock_best = stock_best.map_or(String::new(), |best| format!("{best:.2}"));
+            println!("| `{name}` | {pool} | {failures} | {stock_best} | {best:.2} |");
             assert!(
                 Answer::of(&fractal, sql).await?.agrees_with(&expected),
                 "the answers differ in {pool} MB"
