@@ -1,8 +1,12 @@
 //! What holding batches costs: each allocation that they keep alive, once.
 
+use arrow::array::{ArrayData, make_array};
+use arrow::buffer::Buffer;
 use foldhash::HashSet;
 
-use crate::payload::{Batch, for_each_buffer, moved_bytes, owned_bytes};
+use crate::payload::{
+    Batch, UNITING_BYTES, for_each_buffer, for_each_dictionary, moved_bytes, owned_bytes,
+};
 
 /// What keeping a column of a batch costs beyond its buffers. It matters for batches of a few rows.
 pub(super) const ARRAY_BYTES: usize = 160;
@@ -25,6 +29,8 @@ pub(super) struct Price {
     pub bytes: usize,
     /// What would then be unused, in all.
     pub unused: usize,
+    /// What it takes beyond `bytes` to unite its dictionaries with those that are held.
+    pub uniting: usize,
 }
 
 impl Footprint {
@@ -37,8 +43,10 @@ impl Footprint {
     pub fn price(&self, batch: &Batch, exact: bool) -> Price {
         let (mut price, mut pinned, mut moved, mut owned) = (Price::default(), 0, 0, 0);
         for column in &batch.columns {
-            for_each_buffer(&column.to_data(), &mut |buffer| {
-                let address = buffer.data_ptr().as_ptr() as usize;
+            let data = column.to_data();
+            for_each_dictionary(&data, &mut |values| price.uniting += self.uniting(values));
+            for_each_buffer(&data, &mut |buffer| {
+                let address = allocation(buffer);
                 if !self.allocations.contains(&address) && price.allocations.insert(address) {
                     pinned += buffer.capacity().max(buffer.len());
                 }
@@ -60,6 +68,18 @@ impl Footprint {
         price
     }
 
+    /// A dictionary that is not the first, and not held already, is copied and has its values numbered.
+    fn uniting(&self, values: &ArrayData) -> usize {
+        let mut is_new = false;
+        for_each_buffer(values, &mut |buffer| {
+            is_new |= !self.allocations.contains(&allocation(buffer));
+        });
+        if self.bytes == 0 || !is_new {
+            return 0;
+        }
+        moved_bytes(&make_array(values.clone()), 0..values.len()) + UNITING_BYTES * values.len()
+    }
+
     /// The price where there is no limit to keep, and the source holds the batch anyway.
     pub fn price_of_copy(&self, batch: &Batch) -> Price {
         let bytes = batch.bytes(batch.rows, moved_bytes);
@@ -71,4 +91,8 @@ impl Footprint {
         self.bytes += price.bytes;
         self.unused = price.unused;
     }
+}
+
+fn allocation(buffer: &Buffer) -> usize {
+    buffer.data_ptr().as_ptr() as usize
 }

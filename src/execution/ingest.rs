@@ -45,6 +45,8 @@ impl Ingest {
     /// For one of `siblings` partitions.
     pub fn new(pass: &Arc<Pass>, partition: usize, claim: Claim, siblings: usize) -> Self {
         let shape = &pass.sort.shape;
+        // A range from disk is in memory all at once, and its pieces are too short to be worth it.
+        let interned = if pass.depth == 0 { shape.types.len() } else { 0 };
         let may_count = pass.limit.is_none() && pass.depth == 0;
         Self {
             pass: Arc::clone(pass),
@@ -55,7 +57,7 @@ impl Ingest {
             spilled: Spilled::default(),
             pruner: Pruner::default(),
             source_keeps: false,
-            interners: shape.types.iter().map(|_| Interner::default()).collect(),
+            interners: (0..interned).map(|_| Interner::default()).collect(),
             tally: Tally::new(shape, claim.expected() / 16).filter(|_| may_count),
             claim,
         }
@@ -180,10 +182,15 @@ impl Ingest {
     }
 
     pub fn price(&self, batch: &Batch) -> Price {
-        match self.claim.is_bounded() {
+        let mut price = match self.claim.is_bounded() {
             false if self.source_keeps => self.footprint.price_of_copy(batch),
             is_bounded => self.footprint.price(batch, is_bounded || self.pass.limit.is_some()),
+        };
+        // A range from disk has a fixed loan, and is a small part of the memory.
+        if self.pass.depth == 0 {
+            price.bytes += price.uniting;
         }
+        price
     }
 
     /// The memory to hold with `rows` more rows, of which moving copies `moved`, and which cost

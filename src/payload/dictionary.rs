@@ -3,15 +3,19 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, DictionaryArray, PrimitiveArray, downcast_integer, new_null_array,
+    Array, ArrayRef, AsArray, BooleanBufferBuilder, DictionaryArray, PrimitiveArray,
+    downcast_integer, new_null_array,
 };
-use arrow::buffer::NullBuffer;
+use arrow::buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType};
 use arrow::error::ArrowError;
 use foldhash::{HashMap, HashMapExt};
 
-use super::interner::{Numbering, same_array};
-use super::{ColumnBuffer, Copying, Mover, Result, Selection, Span, value_bytes};
+use super::unite::{same_array, starts, unite};
+use super::{ColumnBuffer, Copying, Mover, Result, Selection, Span, identity, value_bytes};
+
+/// Dictionaries with up to this many values in all keep those that no row uses.
+const FEW_VALUES: usize = 1 << 12;
 
 /// The dictionaries of all sources, as one.
 pub(crate) struct Dictionaries {
@@ -20,7 +24,7 @@ pub(crate) struct Dictionaries {
     mover: Box<Mover>,
     /// For each source's dictionary, by its address, where each value is in `values`. One that is
     /// not here has them in the same places.
-    numbers: HashMap<usize, Arc<[u32]>>,
+    numbers: HashMap<usize, ScalarBuffer<u32>>,
     /// Whether the index type can address all of `values`.
     united: bool,
     renumbers: bool,
@@ -34,24 +38,18 @@ impl Dictionaries {
         let (mut values, mut numbers) = (Arc::clone(first.values()), HashMap::new());
         let renumbers = values.is_empty() || !all().all(|other| same_array(other, &values));
         if renumbers {
-            let (mut numbering, mut last) = (Numbering::default(), None::<(&ArrayRef, Arc<[u32]>)>);
-            for dictionary in all() {
-                if let std::collections::hash_map::Entry::Vacant(entry) =
-                    numbers.entry(address(dictionary))
-                {
-                    let known = last.take().filter(|(last, _)| same_array(last, dictionary));
-                    let found = match known {
-                        Some((_, found)) => found,
-                        None => numbering.add(dictionary)?.into(),
-                    };
-                    last = Some((dictionary, Arc::clone(entry.insert(found))));
-                }
+            let (distinct, places) = distinct(all());
+            if distinct.len() > 1 || values.is_empty() {
+                let united = unite(&distinct, used_values(sources, &distinct, &places))?;
+                numbers.extend(
+                    places.into_iter().map(|(at, place)| (at, united.numbers[place].clone())),
+                );
+                values = united.values.unwrap_or_else(|| new_null_array(values.data_type(), 1));
             }
-            values = numbering.values()?.unwrap_or_else(|| new_null_array(values.data_type(), 1));
             // The united values may be a source's own, which arrays made here must not be taken for.
             values = values.slice(0, values.len());
         }
-        let united = !renumbers || addresses(first.keys().data_type(), values.len());
+        let united = numbers.is_empty() || addresses(first.keys().data_type(), values.len());
         let mover = Box::new(Mover::new(&[values.as_ref()])?);
         Ok(Self { values, mover, numbers, united, renumbers, kept: false })
     }
@@ -105,7 +103,7 @@ impl Dictionaries {
     ) -> Result<Vec<ArrayRef>> {
         let arrays: Vec<&DictionaryArray<K>> =
             sources.iter().map(|source| source.as_dictionary()).collect();
-        let numbers: Vec<Option<&Arc<[u32]>>> =
+        let numbers: Vec<Option<&ScalarBuffer<u32>>> =
             arrays.iter().map(|array| self.numbers.get(&address(array.values()))).collect();
         let whole = self.united && (self.kept || !copying.dictionaries);
         let array = |indices, nulls, values| {
@@ -152,6 +150,55 @@ impl Dictionaries {
         });
         arrays.into_iter().collect()
     }
+}
+
+/// Each of `dictionaries` once, and by its address where it is among those. One that has come over
+/// FFI, say, has a new address for each batch, and the same buffers. A copy of the first counts as it.
+fn distinct<'a>(
+    dictionaries: impl Iterator<Item = &'a ArrayRef>,
+) -> (Vec<&'a ArrayRef>, HashMap<usize, usize>) {
+    let (mut distinct, mut places) = (Vec::new(), HashMap::new());
+    let mut by_buffer = HashMap::<_, (&ArrayRef, usize)>::new();
+    for dictionary in dictionaries {
+        places.entry(address(dictionary)).or_insert_with(|| {
+            let buffer = dictionary.to_data().buffers().first().map(identity);
+            if let Some(&(known, place)) = by_buffer.get(&buffer)
+                && same_array(known, dictionary)
+            {
+                return place;
+            }
+            let is_copy =
+                !dictionary.data_type().is_nested() && distinct.first() == Some(&dictionary);
+            let place = if is_copy { 0 } else { distinct.len() };
+            distinct.extend((!is_copy).then_some(dictionary));
+            by_buffer.insert(buffer, (dictionary, place));
+            place
+        });
+    }
+    (distinct, places)
+}
+
+/// Which values of `distinct` the rows of `sources` refer to, if most are sure to be unused. A range
+/// of a merge or of a spill then costs by its rows, and not by the dictionaries that they came with.
+fn used_values(
+    sources: &[&dyn Array],
+    distinct: &[&ArrayRef],
+    places: &HashMap<usize, usize>,
+) -> Option<BooleanBuffer> {
+    let starts = starts(distinct);
+    let (values, rows) =
+        (starts[distinct.len()], sources.iter().map(|source| source.len()).sum::<usize>());
+    if values <= (2 * rows).max(FEW_VALUES) {
+        return None;
+    }
+    let mut used = BooleanBufferBuilder::new(values);
+    used.append_n(values, false);
+    let arrays = sources.iter().map(|source| source.as_any_dictionary());
+    for array in arrays.filter(|array| !array.values().is_empty()) {
+        let start = starts[places[&address(array.values())]];
+        array.normalized_keys().into_iter().for_each(|index| used.set_bit(start + index, true));
+    }
+    Some(used.finish())
 }
 
 /// Indices into just the values that `numbers` use, and where those are: at least one.

@@ -14,12 +14,14 @@
 mod bits;
 mod dictionary;
 mod fixed;
+#[cfg(operator)]
 mod interner;
 mod nested;
 mod ragged;
 mod rows;
 mod size;
 mod text;
+mod unite;
 mod views;
 
 use std::sync::Arc;
@@ -37,10 +39,11 @@ pub(crate) use ragged::MAX_MOVED_TWICE_BYTES;
 use ragged::{Offsets, text_parts};
 pub(crate) use rows::{Batch, Rows, Selection, Span};
 #[cfg(operator)]
-pub(crate) use size::{Measure, for_each_buffer};
+pub(crate) use size::{Measure, for_each_buffer, for_each_dictionary};
 pub(crate) use size::{moved_bytes, owned_bytes};
-use text::text_values;
 pub(crate) use text::{Text, is_text, prefetch_texts, read_texts};
+#[cfg(operator)]
+pub(crate) use unite::UNITING_BYTES;
 use views::ViewBuffers;
 
 type Result<T> = std::result::Result<T, ArrowError>;

@@ -98,3 +98,15 @@ pub(crate) fn for_each_buffer(
     data.buffers().iter().chain(data.nulls().map(|nulls| nulls.buffer())).for_each(&mut *visit);
     data.child_data().iter().for_each(|child| for_each_buffer(child, visit));
 }
+
+/// Calls `visit` with the values of every dictionary in `data`.
+#[cfg(operator)]
+pub(crate) fn for_each_dictionary(
+    data: &arrow::array::ArrayData,
+    visit: &mut impl FnMut(&arrow::array::ArrayData),
+) {
+    match data.data_type() {
+        DataType::Dictionary(..) => data.child_data().iter().for_each(visit),
+        _ => data.child_data().iter().for_each(|child| for_each_dictionary(child, visit)),
+    }
+}

@@ -34,15 +34,6 @@ pub(crate) fn is_text(data_type: &DataType) -> bool {
     )
 }
 
-/// Every value of `array`, if it is text.
-pub(super) fn text_values(array: &dyn Array) -> Option<Vec<Text<'_>>> {
-    is_text(array.data_type()).then(|| {
-        let mut texts = Vec::new();
-        read_texts(array, 0..array.len(), &mut texts);
-        texts
-    })
-}
-
 /// Starts loading the views that [`read_texts`] would read, if `array` has any.
 pub(crate) fn prefetch_texts(array: &dyn Array, rows: Range<usize>) {
     if matches!(array.data_type(), DataType::Utf8View | DataType::BinaryView) {

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringViewArray, UInt8Array};
+use arrow::array::{
+    ArrayRef, AsArray, DictionaryArray, Int32Array, RecordBatch, StringArray, StringViewArray,
+    UInt8Array,
+};
+use arrow::datatypes::Int64Type;
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
 
@@ -36,23 +40,31 @@ async fn count_allocations() {
         ("uneven", texts(|id| if id < 6000 { 8000 } else { 1 })),
     ];
     let batch = numbered(columns);
+    // Each batch has a dictionary of its own, and no value comes twice.
+    let with_dictionary = |batch: &RecordBatch| {
+        let ids = batch["k"].as_primitive::<Int64Type>().values().iter();
+        let names = StringArray::from_iter_values(ids.map(|id| format!("order {id}")));
+        let indices = Int32Array::from_iter_values(0..batch.num_rows() as i32);
+        let names = Arc::new(DictionaryArray::new(indices, Arc::new(names)));
+        RecordBatch::try_from_iter([("k", Arc::clone(&batch["k"])), ("name", names)]).unwrap()
+    };
+    let of_columns = |columns: &[usize]| split(&batch.project(columns).unwrap(), 2, 8192);
+    let dictionaries: Partitions =
+        of_columns(&[0]).iter().map(|part| part.iter().map(with_dictionary).collect()).collect();
     let cases = [
-        (&[0][..], BY_K, None, None),
-        (&[0, 2, 4], BY_K, None, None),
-        (&[0, 2, 4], BY_K, None, Some(16 * MB)),
-        (&[0, 2, 4], BY_K, Some(100_000), None),
-        (&[1, 2], &[("a", ASC), ("text", ASC)], None, None),
-        (&[1, 2], &[("a", ASC), ("text", ASC)], None, Some(16 * MB)),
-        (&[0, 3], BY_K, None, Some(60 * MB)),
+        (of_columns(&[0]), BY_K, None, None),
+        (of_columns(&[0, 2, 4]), BY_K, None, None),
+        (of_columns(&[0, 2, 4]), BY_K, None, Some(16 * MB)),
+        (of_columns(&[0, 2, 4]), BY_K, Some(100_000), None),
+        (of_columns(&[1, 2]), &[("a", ASC), ("text", ASC)], None, None),
+        (of_columns(&[1, 2]), &[("a", ASC), ("text", ASC)], None, Some(16 * MB)),
+        (of_columns(&[0, 3]), BY_K, None, Some(60 * MB)),
+        (dictionaries.clone(), BY_K, None, Some(200 * MB)),
+        (dictionaries, BY_K, None, Some(24 * MB)),
     ];
-    for (columns, keys, fetch, limit) in cases {
+    for (case, (input, keys, fetch, limit)) in cases.into_iter().enumerate() {
         let ctx = limit.map_or_else(unlimited, |limit| session(greedy(limit)));
-        let plan = fractal_sort(
-            source(&split(&batch.project(columns).unwrap(), 2, 8192)),
-            keys,
-            Form::Fused,
-            fetch,
-        );
+        let plan = fractal_sort(source(&input), keys, Form::Fused, fetch);
         allocator::start_counting();
         execute_stream(Arc::clone(&plan), ctx.task_ctx())
             .unwrap()
@@ -60,9 +72,11 @@ async fn count_allocations() {
             .await
             .unwrap();
         let (real, reserved) = (allocator::peak_bytes(), metric(&plan, "peak_mem_used"));
-        println!("{columns:?} {fetch:?} {limit:?}: {real} bytes allocated, {reserved} reserved");
+        println!("case {case}: {real} bytes allocated, {reserved} reserved");
         assert!(real > MB && real <= reserved + reserved / 10 + 4_000_000);
-        assert!(limit.is_none_or(|limit| reserved <= limit && metric(&plan, "spill_count") > 0));
+        assert!(limit.is_none_or(|limit| reserved <= limit));
+        let is_tight = limit.is_some_and(|limit| limit < 100 * MB);
+        assert_eq!(metric(&plan, "spill_count") > 0, is_tight);
     }
 }
 

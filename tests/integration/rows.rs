@@ -135,6 +135,24 @@ async fn all_batches_share_one_dictionary_that_is_never_empty() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn large_dictionaries_are_united_by_their_used_values_unless_they_are_equal() {
+    let batch = |first_name: usize| {
+        let names = (first_name..first_name + 9000).map(|name| format!("customer {name}"));
+        let names = Arc::new(StringArray::from_iter_values(names));
+        let indices = (0..300).map(|row| (row % 7 > 0).then_some(row % 100 * 90));
+        let names = DictionaryArray::<Int32Type>::new(indices.collect(), names);
+        numbered(vec![("k", int64s(Pattern::Uniform, 300)), ("name", Arc::new(names))])
+    };
+    // The names that are used are multiples of 90, from 0 to 180 + 8,910.
+    for (first_names, values) in [([0, 90, 180], 102), ([0, 0, 0], 9000)] {
+        let input = first_names.map(|first| vec![batch(first)]).to_vec();
+        let output = sorted(&unlimited(), &input).await;
+        assert_sorted(&input.concat(), &output, BY_K, None);
+        assert_eq!(output[0]["name"].as_any_dictionary().values().len(), values);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn kernels_and_writers_can_read_a_sorted_dictionary() {
     let (ctx, folder) = (unlimited(), tempfile::tempdir().unwrap());
     set(&ctx, "datafusion.execution.target_partitions = 1").await;
