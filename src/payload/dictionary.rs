@@ -12,10 +12,12 @@ use arrow::error::ArrowError;
 use foldhash::{HashMap, HashMapExt};
 
 use super::unite::{same_array, starts, unite};
-use super::{ColumnBuffer, Copying, Mover, Result, Selection, Span, identity, value_bytes};
+use super::{
+    ColumnBuffer, Copying, Mover, Result, Selection, Span, identity, is_text, value_bytes,
+};
 
 /// Dictionaries with up to this many values in all keep those that no row uses.
-const FEW_VALUES: usize = 1 << 12;
+const MAX_UNPRUNED_VALUES: usize = 1 << 12;
 
 /// The dictionaries of all sources, as one.
 pub(crate) struct Dictionaries {
@@ -167,8 +169,9 @@ fn distinct<'a>(
             {
                 return place;
             }
-            let is_copy =
-                !dictionary.data_type().is_nested() && distinct.first() == Some(&dictionary);
+            // Arrow cannot compare every other type.
+            let is_plain = is_text(dictionary.data_type()) || dictionary.data_type().is_primitive();
+            let is_copy = is_plain && distinct.first() == Some(&dictionary);
             let place = if is_copy { 0 } else { distinct.len() };
             distinct.extend((!is_copy).then_some(dictionary));
             by_buffer.insert(buffer, (dictionary, place));
@@ -188,7 +191,7 @@ fn used_values(
     let starts = starts(distinct);
     let (values, rows) =
         (starts[distinct.len()], sources.iter().map(|source| source.len()).sum::<usize>());
-    if values <= (2 * rows).max(FEW_VALUES) {
+    if values <= (2 * rows).max(MAX_UNPRUNED_VALUES) {
         return None;
     }
     let mut used = BooleanBufferBuilder::new(values);

@@ -79,7 +79,7 @@ fn number(
     starts: &[usize],
     wanted: &BooleanBuffer,
 ) -> Result<(Vec<u32>, Vec<Span>)> {
-    let values: Vec<_> = dictionaries.iter().map(Values::new).collect::<Result<_>>()?;
+    let values: Vec<_> = dictionaries.iter().copied().map(Values::new).collect::<Result<_>>()?;
     let at = |&position: &u32| {
         let source = starts.partition_point(|&start| start <= position as usize) - 1;
         values[source].get(position as usize - starts[source])
@@ -127,8 +127,7 @@ enum Values<'a> {
 }
 
 impl<'a> Values<'a> {
-    fn new(array: &&'a ArrayRef) -> Result<Self> {
-        let array: &'a ArrayRef = array;
+    fn new(array: &'a ArrayRef) -> Result<Self> {
         Ok(match (array.data_type(), array.data_type().primitive_width()) {
             (DataType::Utf8View, _) => {
                 let views = array.as_string_view();
