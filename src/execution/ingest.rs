@@ -148,19 +148,16 @@ impl Ingest {
             if !self.claim.hold(needed).await {
                 // Only a few rows are worth taking what the others were to have.
                 let is_little = rows == 1 || bytes <= MIN_RUN_BYTES;
-                match (!is_a_run && is_little).then(|| self.claim.require(needed)) {
-                    Some(Ok(())) => {}
-                    _ if is_a_run || can_spill && is_little => {
+                if is_a_run || !is_little || !self.claim.insist(needed) {
+                    if is_a_run || can_spill && is_little {
                         self.make_room().await?;
                         continue;
                     }
-                    Some(Err(error)) if bytes <= MIN_RUN_BYTES / 4 || rows == 1 => {
-                        return Err(error);
-                    }
-                    _ => {
+                    if bytes > MIN_RUN_BYTES / 4 && rows > 1 {
                         most_bytes = bytes / 2;
                         continue;
                     }
+                    self.claim.require(needed)?;
                 }
             }
             self.pass.sort.metrics.folding(|| -> Result<()> {

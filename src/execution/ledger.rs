@@ -22,6 +22,9 @@ use crate::spill::lock;
 const FLOOR_BYTES: usize = 2 << 20;
 const BLIND_FLOOR_BYTES: usize = 256 << 10;
 
+/// With less than this a partition cannot write a run. It is secured even in a pool that is nearly full.
+const LEAST_FLOOR_BYTES: usize = 64 << 10;
+
 /// This share of a pool is taken only for what a sort cannot do without, since others may start yet.
 const LAST_SHARE: usize = 4;
 
@@ -77,8 +80,11 @@ impl Ledger {
         let terms =
             Arc::new(Terms { ledger, pool: Arc::clone(pool), partitions, can_spill, held, peak });
         let floor = match pool.memory_limit() {
-            MemoryLimit::Finite(limit) if can_spill => FLOOR_BYTES
-                .min(limit.saturating_sub(pool.reserved()) / (2 * LAST_SHARE) / partitions),
+            MemoryLimit::Finite(limit) if can_spill => {
+                let share = |bytes: usize| bytes / (2 * LAST_SHARE) / partitions;
+                share(limit.saturating_sub(pool.reserved()))
+                    .clamp(share(limit).min(LEAST_FLOOR_BYTES), FLOOR_BYTES)
+            }
             MemoryLimit::Unknown if can_spill => BLIND_FLOOR_BYTES,
             _ => 0,
         };
@@ -169,6 +175,19 @@ impl Claim {
             self.ceiling = Some(size.max(self.ceiling.unwrap_or(0)));
         }
         held
+    }
+
+    /// Grows to `bytes` that it would be slow without, if that leaves half of the last share for
+    /// sorts that have yet to start. Says whether.
+    pub(super) fn insist(&mut self, bytes: usize) -> bool {
+        let (more, pool) = (bytes.saturating_sub(self.size()), &self.account.terms.pool);
+        let leaves_enough = match pool.memory_limit() {
+            MemoryLimit::Finite(limit) if self.account.terms.can_spill => {
+                limit.saturating_sub(pool.reserved()) >= more + limit / (2 * LAST_SHARE)
+            }
+            _ => true,
+        };
+        leaves_enough && self.grow(more, |_, _| 0).is_ok()
     }
 
     /// Grows to `bytes` that it cannot do without, however little that leaves; or fails with advice.
