@@ -9,6 +9,7 @@ mod measure;
 mod patterns;
 #[path = "../common/report.rs"]
 mod report;
+mod store;
 mod suites;
 #[path = "../../examples/common/tpch.rs"]
 mod tpch;
@@ -42,6 +43,9 @@ struct Arguments {
     /// With the suite `alone`: write the tables to this folder, as Arrow files
     #[arg(long)]
     export: Option<PathBuf>,
+    /// With the suite `limits`: spill to a model of an object store, and not to the disk
+    #[arg(long)]
+    remote: bool,
     /// Passed by cargo
     #[arg(long, hide = true)]
     bench: bool,
@@ -85,8 +89,10 @@ impl Arguments {
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(arguments.threads).build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(arguments.threads)
+        .enable_time()
+        .build()?;
     runtime.block_on(async {
         match arguments.suite {
             Suite::Workloads => suites::workloads(&arguments).await,

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, exec_err};
+use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
@@ -15,8 +16,16 @@ use crate::{allocator, tpch};
 
 /// A stock session over `tables`, which prefers merge joins.
 pub fn session(tables: &Tables, pool_megabytes: Option<usize>) -> Result<SessionContext> {
+    session_spilling_to(DiskManagerBuilder::default(), tables, pool_megabytes)
+}
+
+pub fn session_spilling_to(
+    disk: DiskManagerBuilder,
+    tables: &Tables,
+    pool_megabytes: Option<usize>,
+) -> Result<SessionContext> {
     let threads = tokio::runtime::Handle::current().metrics().num_workers();
-    let mut runtime = RuntimeEnvBuilder::new();
+    let mut runtime = RuntimeEnvBuilder::new().with_disk_manager_builder(disk);
     if let Some(megabytes) = pool_megabytes {
         runtime = runtime.with_memory_pool(Arc::new(FairSpillPool::new(megabytes * 1_000_000)));
     }

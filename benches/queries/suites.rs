@@ -6,15 +6,17 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Int32Array, Int64Array};
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion_fractal_sort::FractalSortExt;
 
 use crate::answer::{Answer, seconds};
-use crate::measure::{Sessions, Times, best_seconds, peak_megabytes, session};
+use crate::measure::{Sessions, Times, best_seconds, peak_megabytes, session, session_spilling_to};
 use crate::patterns::Pattern;
 use crate::report::{bar_chart, header};
+use crate::store::RemoteStore;
 use crate::workloads::{
     Data, KEYS, LINEITEM_BY_SUPPLIER, PAIR, ROWS, SORT_TPCH, TWO_KEYS, Tables, UNIFORM, WORKLOADS,
     Workload, keyed, tpch_tables,
@@ -223,19 +225,23 @@ pub async fn crossover(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-/// Both sorts in the same `FairSpillPool`, one run each.
+/// Both sorts in the same `FairSpillPool`.
 pub async fn limits(arguments: &Arguments) -> Result<()> {
     header(&["query", "pool MB", "stock's failures", "stock s", "fractal s"]);
     let sweeps: [(&str, Data, &str, &[usize]); 2] = [
         ("pair", UNIFORM, PAIR, &[20, 40, 80, 160, 300, 500, 900]),
         ("lineitem", Data::Tpch, LINEITEM_BY_SUPPLIER, &[100, 300, 600, 1000]),
     ];
+    let mut disk = DiskManagerBuilder::default();
+    if arguments.remote {
+        disk = disk.with_temp_file_factory(Arc::new(RemoteStore));
+    }
     for (name, data, sql, pools) in sweeps.into_iter().filter(|(name, ..)| arguments.wants(name)) {
         let tables = data.tables(arguments.rows)?;
         let expected = Answer::of(&session(&tables, None)?, sql).await?;
         for &pool in pools {
-            let (stock, fractal) =
-                (session(&tables, Some(pool))?, session(&tables, Some(pool))?.with_fractal_sort());
+            let limited = || session_spilling_to(disk.clone(), &tables, Some(pool));
+            let (stock, fractal) = (limited()?, limited()?.with_fractal_sort());
             let (mut stock_times, mut best) = (Vec::new(), f64::MAX);
             for _ in 0..arguments.runs {
                 match seconds(&stock, sql).await {
