@@ -192,7 +192,7 @@ impl Pass {
             (rank < rows).then(|| sorted.job_end(rank).min(rows))
         });
         let jobs: Vec<_> = ends.clone().zip(ends.skip(1)).map(|(start, end)| start..end).collect();
-        let (threads, sorted) = (sorted.sizes().tasks, Arc::new(sorted));
+        let (threads, sorted) = (writer.tasks(sorted.sizes().tasks)?, Arc::new(sorted));
         let (sort, writer) = (Arc::clone(&self.sort), Arc::clone(writer));
         let write = move |ranks, task| {
             let (sort, sorted, writer) =
@@ -220,6 +220,7 @@ impl Pass {
         let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)
             .min(room / (Sizes::jobs_for(self.threads) + 1) / (4 * WORKING_MULTIPLE));
         let ranges = Ranges::new(self.spill()?, runs, wanted, room / 3 * 2);
+        let index_bytes = index_bytes + ranges.open_bytes();
 
         // The operators above are about to start, and may need all that the ranges do not.
         let threads = self.threads;
@@ -240,7 +241,7 @@ impl Pass {
                 let Ok(permit) = sender.reserve().await else { break };
                 let (bytes, read_bytes) = self.cost(&range, room);
                 claim.reclaim(index_bytes + bytes).await;
-                let (claim, batches) = (claim.lend(bytes), range.into_batches(read_bytes));
+                let (claim, batches) = (claim.lend(bytes), range.into_batches(read_bytes).await);
                 let share = (threads * bytes / room.max(1)).max(1);
                 let pass = Self::new(&self.sort, None, self.depth + 1, share);
                 permit.send(tasks::spawn(pass.sort(vec![Input {

@@ -5,12 +5,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
-use arrow::buffer::{Buffer, MutableBuffer};
+use arrow::buffer::Buffer;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{DiskManager, SpillFile};
-use futures::TryStreamExt;
 
 use super::lock;
+use super::tape::{Tape, Then};
 use crate::version::Sink;
 
 /// Files per operator and level of recursion, however many partitions there are. Each takes three
@@ -48,6 +48,7 @@ impl SharedFiles {
 pub(super) struct File {
     writer: tokio::sync::Mutex<Writer>,
     reader: OnceLock<std::fs::File>,
+    tape: tokio::sync::Mutex<Tape>,
     shared: bool,
     /// Last, so that the handles are closed before it is deleted.
     file: Arc<dyn SpillFile>,
@@ -72,6 +73,7 @@ impl File {
         Ok(Self {
             writer: Writer::Unopened.into(),
             reader: OnceLock::new(),
+            tape: Tape::default().into(),
             shared: file.path().is_some_and(is_plain),
             file,
         })
@@ -153,20 +155,9 @@ impl File {
         read().map_err(|error| could_not_read(error.into()))
     }
 
-    pub async fn read_streamed(&self, bytes: Range<u64>) -> Result<Buffer> {
-        let read = async {
-            let mut buffer = MutableBuffer::with_capacity((bytes.end - bytes.start) as usize);
-            let (mut parts, mut passed) = (self.file.read_stream()?, 0);
-            while passed < bytes.end {
-                let part = parts.try_next().await?.ok_or_else(cut_short)?;
-                let at =
-                    |offset: u64| offset.saturating_sub(passed).min(part.len() as u64) as usize;
-                buffer.extend_from_slice(&part[at(bytes.start)..at(bytes.end)]);
-                passed += part.len() as u64;
-            }
-            Ok(buffer.into())
-        };
-        read.await.map_err(could_not_read)
+    /// For a file that cannot seek.
+    pub async fn read_streamed(&self, bytes: Range<u64>, then: Then) -> Result<Buffer> {
+        self.tape.lock().await.read(&*self.file, bytes, then).await.map_err(could_not_read)
     }
 }
 

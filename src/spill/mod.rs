@@ -13,7 +13,9 @@
 mod file;
 mod format;
 mod ranges;
+mod read;
 mod run;
+mod tape;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -21,7 +23,8 @@ use arrow::ipc::CompressionType;
 use datafusion::execution::{DiskManager, TaskContext};
 pub(crate) use file::SharedFiles;
 use format::Residents;
-pub(crate) use ranges::{KeyRange, Ranges};
+pub(crate) use ranges::Ranges;
+pub(crate) use read::KeyRange;
 pub(crate) use run::{Pieces, Run, RunWriter};
 
 use crate::sorter::Shape;
@@ -50,6 +53,15 @@ impl Spill {
             compression: context.session_config().spill_compression().into(),
             residents: Residents::default(),
         })
+    }
+
+    /// How many files may be streamed at once in `bytes` of memory.
+    fn most_streams(&self, bytes: usize) -> usize {
+        let fitting = (bytes / tape::STREAM_BYTES).max(1);
+        match self.disk.max_spill_merge_fan_in() {
+            0 => fitting,
+            allowed => fitting.min(allowed),
+        }
     }
 }
 

@@ -1,19 +1,14 @@
-//! Cutting the runs into key ranges, and reading one range back.
+//! Cutting the runs into key ranges.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result};
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
-
 use super::Spill;
-use super::file::{File, could_not_read};
-use super::run::{Piece, Run};
+use super::read::{KeyRange, Read, Source};
+use super::run::Run;
+use super::tape::{STREAM_BYTES, Then};
 use crate::histogram::Bins;
-use crate::keys::{Bound, Cursor, Cut, Reader};
-use crate::payload::{Batch, Copying, Rows};
+use crate::keys::{Bound, Cursor, Cut};
 use crate::sorter::Tree;
 
 /// A range too large for memory is spilled again, and cut into at least this many in its turn, so
@@ -39,7 +34,7 @@ struct Fence {
 
 /// The key ranges of some runs, in order.
 pub(crate) struct Ranges {
-    spill: Arc<Spill>,
+    source: Arc<Source>,
     /// With the position of its tree.
     runs: Vec<(Run, usize)>,
     /// Each tree, and the fence before each of its bins and after the last.
@@ -49,6 +44,9 @@ pub(crate) struct Ranges {
     range_bytes: usize,
     /// The most bytes in the pieces that one bound goes through.
     overlap: usize,
+    /// What it takes to keep all streams open from one range to the next, and the pieces that both
+    /// ranges need. `None` if that is too much: each range then streams the files from their start.
+    open_bytes: Option<usize>,
     /// Parts of one repeated key, which need not come all at once.
     waiting: VecDeque<KeyRange>,
 }
@@ -88,13 +86,29 @@ impl Ranges {
             overlap = overlap.max(open - fence.ending);
             (open, total) = (open - fence.ending + fence.starting, total + fence.starting);
         }
-        let mut range_bytes = wanted_bytes.max(OVERLAP_MULTIPLE * overlap);
-        // With more overlap than this no range would fit, and large ones are spilled again as well.
-        if overlap <= fitting_bytes {
-            range_bytes = range_bytes.min(fitting_bytes - overlap / 2);
-        }
-        range_bytes = range_bytes.min(total / MIN_RANGES);
-        Self { spill, runs, trees, fences, next: 0, range_bytes, overlap, waiting: VecDeque::new() }
+
+        let streamed = runs.iter().flat_map(|(run, _)| &run.files).filter(|file| !file.can_seek());
+        let (streamed, streams) = (streamed.count(), spill.most_streams(fitting_bytes / 2));
+        let open_bytes = match streamed {
+            0 => Some(0),
+            _ => Some(streamed * STREAM_BYTES + overlap)
+                .filter(|&bytes| streamed <= streams && bytes <= fitting_bytes / 2),
+        };
+        let range_bytes = match open_bytes {
+            Some(bytes) => {
+                range_bytes(wanted_bytes, fitting_bytes - bytes, overlap).min(total / MIN_RANGES)
+            }
+            // As few as may be, with some slack lest a last small one stream everything again.
+            None => total / (2 * MIN_RANGES - 1) * 2,
+        };
+        let source = Arc::new(Source { spill, streams, turn: (streamed > 0).then(Arc::default) });
+        let waiting = VecDeque::new();
+        Self { source, runs, trees, fences, next: 0, range_bytes, overlap, open_bytes, waiting }
+    }
+
+    /// The memory that stays in use between ranges, beside the runs' index.
+    pub fn open_bytes(&self) -> usize {
+        self.open_bytes.unwrap_or(0)
     }
 
     /// About the most that a range takes.
@@ -105,7 +119,7 @@ impl Ranges {
     }
 
     fn cut(&self, fence: usize) -> Arc<Cut> {
-        let (Fence { tree, bin, .. }, keys) = (self.fences[fence], &self.spill.shape.keys);
+        let (Fence { tree, bin, .. }, keys) = (self.fences[fence], &self.source.spill.shape.keys);
         Arc::new(Cut::new(keys, &self.trees[tree as usize].0.bound(keys, bin as usize)))
     }
 
@@ -115,21 +129,32 @@ impl Ranges {
         for (Run { files, pieces, .. }, tree) in &self.runs {
             let fence = |bin: usize| self.trees[*tree].1[bin] as usize;
             let first = pieces.partition_point(|piece| fence(usize::from(piece.bin) + 1) <= lower);
-            for &piece in pieces[first..].iter().take_while(|piece| fence(piece.bin.into()) < upper)
-            {
-                let [from, to] = &mut cuts;
+            let end = pieces.partition_point(|piece| fence(piece.bin.into()) < upper);
+            let last_streamed = if self.open_bytes.is_some() { pieces.len() } else { end };
+            for (&piece, count) in pieces[first..end].iter().zip(first + 1..) {
+                let ([from, to], goes_on) = (&mut cuts, fence(usize::from(piece.bin) + 1) > upper);
                 reads.push(Read {
                     file: Arc::clone(&files[usize::from(piece.file)]),
                     piece,
                     from: (fence(piece.bin.into()) < lower)
                         .then(|| Arc::clone(from.get_or_insert_with(|| self.cut(lower)))),
-                    to: (fence(usize::from(piece.bin) + 1) > upper)
-                        .then(|| Arc::clone(to.get_or_insert_with(|| self.cut(upper)))),
+                    to: goes_on.then(|| Arc::clone(to.get_or_insert_with(|| self.cut(upper)))),
+                    then: Then {
+                        keep_piece: goes_on && self.open_bytes.is_some(),
+                        close_stream: count == last_streamed,
+                    },
                 });
             }
         }
         reads
     }
+}
+
+/// About `wanted`, but enough to be worth reading `overlap` twice, and no more than is `fitting`.
+fn range_bytes(wanted: usize, fitting: usize, overlap: usize) -> usize {
+    let bytes = wanted.max(OVERLAP_MULTIPLE * overlap);
+    // With more overlap than this no range would fit, and large ones are spilled again as well.
+    if overlap <= fitting { bytes.min(fitting - overlap / 2) } else { bytes }
 }
 
 /// The distinct bounds of `trees` in order. Each tree is told where its own are.
@@ -174,92 +199,11 @@ impl Iterator for Ranges {
                     !divisible || range.bytes + read.piece.bytes() <= self.range_bytes
                 };
                 if self.waiting.back_mut().filter(has_room).is_none() {
-                    let spill = Arc::clone(&self.spill);
-                    self.waiting.push_back(KeyRange {
-                        spill,
-                        reads: Vec::new(),
-                        bytes: 0,
-                        rows: 0,
-                    });
+                    self.waiting.push_back(KeyRange::new(&self.source));
                 }
-                let range = self.waiting.back_mut()?;
-                range.bytes += read.piece.bytes();
-                range.rows += read.piece.rows as usize;
-                range.reads.push(read);
+                self.waiting.back_mut()?.push(read);
             }
         }
         self.waiting.pop_front()
-    }
-}
-
-/// Rows that sort after those of all earlier ranges.
-pub(crate) struct KeyRange {
-    spill: Arc<Spill>,
-    reads: Vec<Read>,
-    /// At most: pieces that a bound goes through count whole.
-    pub bytes: usize,
-    pub rows: usize,
-}
-
-impl KeyRange {
-    pub fn pieces(&self) -> usize {
-        self.reads.len()
-    }
-
-    /// Its rows, equal keys in arrival order. About `read_bytes` are read at a time.
-    pub fn into_batches(self, read_bytes: usize) -> BoxStream<'static, Result<Batch>> {
-        let (spill, mut reads) = (self.spill, self.reads.into_iter().peekable());
-        let groups = std::iter::from_fn(move || {
-            let mut group = vec![reads.next()?];
-            let mut bytes = group[0].piece.bytes();
-            while let Some(read) = reads.next_if(|read| bytes + read.piece.bytes() <= read_bytes) {
-                bytes += read.piece.bytes();
-                group.push(read);
-            }
-            Some(group)
-        });
-        let batches = stream::iter(groups).then(move |group| read_all(Arc::clone(&spill), group));
-        batches.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten().boxed()
-    }
-}
-
-async fn read_all(spill: Arc<Spill>, reads: Vec<Read>) -> Result<Vec<Batch>> {
-    if reads.iter().all(|read| read.file.can_seek()) {
-        let read = move |read: Read| read.rows(&spill, read.file.read_at(read.piece.stored())?);
-        let task = SpawnedTask::spawn_blocking(move || reads.into_iter().map(read).collect());
-        return task
-            .join_unwind()
-            .await
-            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?;
-    }
-    let mut batches = Vec::new();
-    for read in reads {
-        batches.push(read.rows(&spill, read.file.read_streamed(read.piece.stored()).await?)?);
-    }
-    Ok(batches)
-}
-
-/// One piece, and the bounds of the range that go through it.
-struct Read {
-    file: Arc<File>,
-    piece: Piece,
-    from: Option<Arc<Cut>>,
-    to: Option<Arc<Cut>>,
-}
-
-impl Read {
-    fn rows(&self, spill: &Spill, stored: arrow::buffer::Buffer) -> Result<Batch> {
-        let batch = spill.decode(stored).map_err(could_not_read)?;
-        if self.from.is_none() && self.to.is_none() {
-            return Ok(batch);
-        }
-        let rows = Rows::of([&batch]);
-        let reader = Reader::new(&spill.shape.keys, &rows);
-        let all = || (0..batch.rows as u32).collect();
-        let mut within: Vec<u32> = self.to.as_ref().map_or_else(all, |to| to.rows_before(&reader));
-        let mut early = self.from.iter().flat_map(|from| from.rows_before(&reader)).peekable();
-        within.retain(|row| early.next_if_eq(row).is_none());
-        // Nothing may refer to the piece, or all of it would stay in memory.
-        Ok(batch.take(&within, Copying::ALL)?)
     }
 }

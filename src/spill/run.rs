@@ -91,6 +91,11 @@ impl RunWriter {
         Self { spill, depth, partition, files: Mutex::default() }
     }
 
+    /// How many of `threads` may write. A file that cannot seek must be in the order of its rows.
+    pub fn tasks(&self, threads: usize) -> Result<usize> {
+        Ok(if self.file(0)?.0.can_seek() { threads } else { 1 })
+    }
+
     pub fn start(&self, task: usize) -> Pieces {
         Pieces { task, pieces: Vec::new(), written: 0, bytes: Vec::new() }
     }
@@ -118,9 +123,6 @@ impl RunWriter {
         }
         let (file, number) = self.file(pieces.task)?;
         let offset = file.append(&mut pieces.bytes).await?;
-        if !file.can_seek() {
-            file.finish().await?;
-        }
         for piece in &mut pieces.pieces[pieces.written..] {
             (piece.offset, piece.file) = (piece.offset + offset, number);
         }
@@ -129,10 +131,10 @@ impl RunWriter {
         Ok(())
     }
 
-    /// A store of another kind gets a file for each run; or for each write, if it cannot seek.
+    /// A store of another kind gets a file for each run.
     fn file(&self, task: usize) -> Result<(Arc<File>, u16)> {
         let mut files = lock(&self.files);
-        let file = match files.first().filter(|file| file.can_seek() && !file.is_shared()) {
+        let file = match files.iter().find(|file| !file.is_shared()) {
             Some(own) => Arc::clone(own),
             None => self.spill.files.open(&self.spill.disk, self.depth, self.partition + task)?,
         };

@@ -20,8 +20,6 @@ enum Fault {
     Full(usize),
     /// From this write on, nothing is stored, and nothing said.
     Lost(usize),
-    /// As in an object store.
-    NoPaths,
     /// Nothing is stored until the writer is finished.
     Buffered,
 }
@@ -46,7 +44,7 @@ impl TempFileFactory for FaultyDisk {
 
 impl SpillFile for Faulty<Arc<dyn SpillFile>> {
     fn path(&self) -> Option<&Path> {
-        self.0.path().filter(|_| self.1.fault != Fault::NoPaths)
+        self.0.path()
     }
 
     fn size(&self) -> Option<u64> {
@@ -107,22 +105,23 @@ async fn sort_with(fault: Fault) -> (Result<Plan>, usize) {
 async fn any_write_may_fail_or_be_lost() {
     let (outcome, writes) = sort_with(Fault::Full(usize::MAX)).await;
     assert!(metric(&outcome.unwrap(), "spill_count") > 0);
-    for write in (0..writes * 9 / 10).step_by(writes / 15 + 1) {
-        let error = sort_with(Fault::Full(write)).await.0.unwrap_err().to_string();
-        assert!(
-            error.contains("could not write a spill file") && error.contains("no space left"),
-            "{error}"
-        );
-        let error = sort_with(Fault::Lost(write)).await.0.unwrap_err().to_string();
-        assert!(error.contains("cut short"), "{error}");
+    for write in (0..writes).step_by(writes / 12 + 1) {
+        let full = (Fault::Full(write), "could not write a spill file", "no space left");
+        let lost = (Fault::Lost(write), "could not read a spill file", "cut short");
+        for (fault, step, cause) in [full, lost] {
+            // How the partitions share the pool decides how many writes there are.
+            let (outcome, writes) = sort_with(fault).await;
+            assert_eq!(outcome.is_err(), write < writes, "write {write} of {writes}");
+            if let Err(error) = outcome.map_err(|error| error.to_string()) {
+                assert!(error.contains(step) && error.contains(cause), "{error}");
+            }
+        }
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_store_may_have_no_paths_or_need_its_files_finished() {
-    for fault in [Fault::NoPaths, Fault::Buffered] {
-        assert!(metric(&sort_with(fault).await.0.unwrap(), "spill_count") > 0);
-    }
+async fn a_store_may_need_its_files_finished() {
+    assert!(metric(&sort_with(Fault::Buffered).await.0.unwrap(), "spill_count") > 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

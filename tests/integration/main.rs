@@ -23,6 +23,7 @@ mod plans;
 mod rows;
 mod runtime;
 mod session;
+mod streamed_store;
 mod support;
 mod text;
 mod types;

@@ -1,0 +1,138 @@
+//! Reading one key range back.
+
+use std::sync::Arc;
+
+use arrow::buffer::Buffer;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+use super::Spill;
+use super::file::{File, could_not_read};
+use super::run::Piece;
+use super::tape::Then;
+use crate::keys::{Cut, Reader};
+use crate::payload::{Batch, Copying, Rows};
+
+/// What all ranges of some runs read with.
+pub(super) struct Source {
+    pub spill: Arc<Spill>,
+    /// The most files that may be streamed at once.
+    pub streams: usize,
+    /// If any files are streamed, ranges take turns to read, so that no stream has to go back.
+    pub turn: Option<Arc<Mutex<()>>>,
+}
+
+/// Rows that sort after those of all earlier ranges.
+pub(crate) struct KeyRange {
+    source: Arc<Source>,
+    reads: Vec<Read>,
+    /// At most: pieces that a bound goes through count whole.
+    pub bytes: usize,
+    pub rows: usize,
+}
+
+/// One piece, and the bounds of the range that go through it.
+pub(super) struct Read {
+    pub file: Arc<File>,
+    pub piece: Piece,
+    pub from: Option<Arc<Cut>>,
+    pub to: Option<Arc<Cut>>,
+    pub then: Then,
+}
+
+impl KeyRange {
+    pub(super) fn new(source: &Arc<Source>) -> Self {
+        Self { source: Arc::clone(source), reads: Vec::new(), bytes: 0, rows: 0 }
+    }
+
+    pub(super) fn push(&mut self, read: Read) {
+        self.bytes += read.piece.bytes();
+        self.rows += read.piece.rows as usize;
+        self.reads.push(read);
+    }
+
+    pub fn pieces(&self) -> usize {
+        self.reads.len()
+    }
+
+    /// Its rows, equal keys in arrival order. About `read_bytes` are read at a time. This may wait
+    /// until the range before has been read.
+    pub async fn into_batches(self, read_bytes: usize) -> BoxStream<'static, Result<Batch>> {
+        let (source, mut reads) = (self.source, self.reads.into_iter().peekable());
+        let mut turn = match &source.turn {
+            Some(turn) => Some(Arc::clone(turn).lock_owned().await),
+            None => None,
+        };
+        let groups = std::iter::from_fn(move || {
+            let mut group = vec![reads.next()?];
+            let mut bytes = group[0].piece.bytes();
+            while let Some(read) = reads.next_if(|read| bytes + read.piece.bytes() <= read_bytes) {
+                bytes += read.piece.bytes();
+                group.push(read);
+            }
+            Some((group, turn.take_if(|_| reads.peek().is_none())))
+        });
+        let batches =
+            stream::iter(groups).then(move |(group, turn)| Arc::clone(&source).read(group, turn));
+        batches.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten().boxed()
+    }
+}
+
+impl Source {
+    /// The last reads of a range bring its `turn`, which ends before they are decoded.
+    async fn read(
+        self: Arc<Self>,
+        reads: Vec<Read>,
+        turn: Option<OwnedMutexGuard<()>>,
+    ) -> Result<Vec<Batch>> {
+        let mut streamed = Vec::new();
+        if self.turn.is_some() {
+            let files = reads.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file));
+            let files: Vec<_> = files.map(stream_pieces).collect();
+            streamed = stream::iter(files).buffered(self.streams).try_concat().await?;
+        }
+        drop(turn);
+        let mut streamed = streamed.into_iter();
+        let rows = move |read: Read| {
+            let stored = match streamed.next().flatten() {
+                Some(stored) => stored,
+                None => read.file.read_at(read.piece.stored())?,
+            };
+            read.rows(&self.spill, stored)
+        };
+        let task = SpawnedTask::spawn_blocking(move || reads.into_iter().map(rows).collect());
+        task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+    }
+}
+
+/// The bytes of each of `reads`, unless its file can seek.
+async fn stream_pieces(reads: &[Read]) -> Result<Vec<Option<Buffer>>> {
+    let mut pieces = Vec::new();
+    for Read { file, piece, then, .. } in reads {
+        pieces.push(match file.can_seek() {
+            true => None,
+            false => Some(file.read_streamed(piece.stored(), *then).await?),
+        });
+    }
+    Ok(pieces)
+}
+
+impl Read {
+    fn rows(&self, spill: &Spill, stored: Buffer) -> Result<Batch> {
+        let batch = spill.decode(stored).map_err(could_not_read)?;
+        if self.from.is_none() && self.to.is_none() {
+            return Ok(batch);
+        }
+        let rows = Rows::of([&batch]);
+        let reader = Reader::new(&spill.shape.keys, &rows);
+        let all = || (0..batch.rows as u32).collect();
+        let mut within: Vec<u32> = self.to.as_ref().map_or_else(all, |to| to.rows_before(&reader));
+        let mut early = self.from.iter().flat_map(|from| from.rows_before(&reader)).peekable();
+        within.retain(|row| early.next_if_eq(row).is_none());
+        // Nothing may refer to the piece, or all of it would stay in memory.
+        Ok(batch.take(&within, Copying::ALL)?)
+    }
+}

@@ -1,0 +1,127 @@
+//! A spill store whose files have no path, so that each can only be streamed from its start.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bytes::Bytes;
+use datafusion::common::{Result, exec_err};
+use datafusion::execution::disk_manager::DiskManagerBuilder;
+use datafusion::execution::{DiskManager, SpillFile, SpillWriter, TempFileFactory};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+
+use crate::patterns::Pattern;
+use crate::support::*;
+
+#[derive(Clone, Copy)]
+enum Fault {
+    StreamFails,
+    StreamEndsEarly,
+}
+
+#[derive(Default)]
+struct Counts {
+    files: AtomicUsize,
+    streams: AtomicUsize,
+    most_open: AtomicUsize,
+    /// Each open stream holds a clone.
+    open: Arc<()>,
+}
+
+#[derive(Clone)]
+struct Store {
+    disk: Arc<DiskManager>,
+    counts: Arc<Counts>,
+    fault: Option<Fault>,
+}
+
+struct Object(Arc<dyn SpillFile>, Store);
+
+impl TempFileFactory for Store {
+    fn create_temp_file(&self, description: &str) -> Result<Arc<dyn SpillFile>> {
+        self.counts.files.fetch_add(1, Relaxed);
+        Ok(Arc::new(Object(self.disk.create_tmp_file(description)?, self.clone())))
+    }
+}
+
+impl SpillFile for Object {
+    fn size(&self) -> Option<u64> {
+        self.0.size()
+    }
+
+    fn open_writer(&self) -> Result<Box<dyn SpillWriter>> {
+        self.0.open_writer()
+    }
+
+    fn read_stream(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
+        let Store { counts, fault, .. } = &self.1;
+        let open = Arc::clone(&counts.open);
+        counts.streams.fetch_add(1, Relaxed);
+        counts.most_open.fetch_max(Arc::strong_count(&open) - 1, Relaxed);
+
+        // Parts end anywhere, and may be empty.
+        let bytes = Bytes::from(std::fs::read(self.0.path().unwrap())?);
+        let parts = bytes.chunks(10_007).flat_map(|part| [bytes.slice_ref(part), Bytes::new()]);
+        let mut parts: Vec<_> = parts.map(Ok).collect();
+        if let Some(fault) = fault {
+            parts.truncate(parts.len() / 2);
+            parts.extend(matches!(fault, Fault::StreamFails).then(|| exec_err!("it hung up")));
+        }
+        let arrive = move |part| {
+            let _ = &open;
+            async {
+                tokio::task::yield_now().await;
+                part
+            }
+        };
+        Ok(stream::iter(parts).then(arrive).boxed())
+    }
+}
+
+/// Sorts through a new store, which must be empty afterwards.
+async fn sort(
+    pattern: Pattern,
+    fan_in: usize,
+    fault: Option<Fault>,
+) -> (Result<Plan>, Arc<Counts>) {
+    let disk = Arc::new(DiskManagerBuilder::default().build().unwrap());
+    let store = Store { disk, counts: Arc::default(), fault };
+    let manager = DiskManagerBuilder::default()
+        .with_temp_file_factory(Arc::new(store.clone()))
+        .with_max_spill_merge_fan_in(fan_in);
+    let ctx = session(greedy(3 * MB).with_disk_manager_builder(manager));
+    let input = split(&pairs(pattern, 90_000), 2, 4000);
+    let outcome = try_check(&ctx, &input, BY_K, Form::Fused, None).await;
+    eventually(|| store.disk.spilling_progress().active_files_count == 0).await;
+    eventually(|| Arc::strong_count(&store.counts.open) == 1).await;
+    (outcome, store.counts)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_run_is_one_file_and_is_streamed_once() {
+    // With the second, runs have different trees, so that ranges share pieces.
+    for pattern in [Pattern::Uniform, Pattern::Events, Pattern::Zipf] {
+        let (plan, counts) = sort(pattern, 0, None).await;
+        let runs = metric(&plan.unwrap(), "spill_count");
+        assert!(runs > 2, "{pattern:?}");
+        assert_eq!((counts.files.load(Relaxed), counts.streams.load(Relaxed)), (runs, runs));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_fan_in_bounds_the_open_streams() {
+    let (plan, counts) = sort(Pattern::Uniform, 2, None).await;
+    let runs = metric(&plan.unwrap(), "spill_count");
+    assert_eq!(counts.most_open.load(Relaxed), 2);
+    assert!(runs > 2 && counts.streams.load(Relaxed) <= 4 * runs, "{runs}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_may_fail_or_end_early() {
+    for (fault, cause) in
+        [(Fault::StreamFails, "it hung up"), (Fault::StreamEndsEarly, "cut short")]
+    {
+        let error = sort(Pattern::Uniform, 0, Some(fault)).await.0.unwrap_err().to_string();
+        assert!(error.contains("could not read a spill file") && error.contains(cause), "{error}");
+    }
+}
