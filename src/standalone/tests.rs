@@ -72,12 +72,29 @@ fn every_type_agrees_with_a_sorted_vec() {
     check!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize);
 }
 
-#[test]
-fn many_chunks_and_deep_nodes_agree_with_a_sorted_vec() {
-    check_type::<i16>(150_000);
-    check_type::<u32>(400_000);
-    check_type::<i64>(400_000);
-    check_type::<i128>(70_000);
+/// A test for each width, so that they share the cores.
+mod many_chunks_and_deep_nodes_agree_with_a_sorted_vec {
+    use super::check_type;
+
+    #[test]
+    fn of_16_bits() {
+        check_type::<i16>(150_000);
+    }
+
+    #[test]
+    fn of_32_bits() {
+        check_type::<u32>(400_000);
+    }
+
+    #[test]
+    fn of_64_bits() {
+        check_type::<i64>(400_000);
+    }
+
+    #[test]
+    fn of_128_bits() {
+        check_type::<i128>(70_000);
+    }
 }
 
 #[test]
