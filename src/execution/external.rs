@@ -220,7 +220,7 @@ impl Pass {
         let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)
             .min(room / (Sizes::jobs_for(self.threads) + 1) / (4 * WORKING_MULTIPLE));
         let ranges = Ranges::new(self.spill()?, runs, wanted, room / 3 * 2);
-        let index_bytes = index_bytes + ranges.open_bytes();
+        let index_bytes = index_bytes + ranges.stream_bytes();
 
         // The operators above are about to start, and may need all that the ranges do not.
         let threads = self.threads;

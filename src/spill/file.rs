@@ -155,6 +155,12 @@ impl File {
         read().map_err(|error| could_not_read(error.into()))
     }
 
+    /// For a file that cannot seek: opens its stream, and passes what comes before `offset`.
+    pub async fn wind_to(&self, offset: u64) -> Result<()> {
+        let then = Then { keep_piece: false, close_stream: false };
+        self.read_streamed(offset..offset + 1, then).await.map(drop)
+    }
+
     /// For a file that cannot seek.
     pub async fn read_streamed(&self, bytes: Range<u64>, then: Then) -> Result<Buffer> {
         self.tape.lock().await.read(&*self.file, bytes, then).await.map_err(could_not_read)

@@ -19,6 +19,9 @@ const MIN_RANGES: usize = 4;
 /// such pieces, where memory allows.
 const OVERLAP_MULTIPLE: usize = 4;
 
+/// Streams that start anew for each range are brought to their place this many reads ahead.
+const WOUND_AHEAD: usize = 32;
+
 /// One of the distinct bounds of all trees. Their positions stand for them.
 #[derive(Clone, Copy, Default)]
 struct Fence {
@@ -44,9 +47,8 @@ pub(crate) struct Ranges {
     range_bytes: usize,
     /// The most bytes in the pieces that one bound goes through.
     overlap: usize,
-    /// What it takes to keep all streams open from one range to the next, and the pieces that both
-    /// ranges need. `None` if that is too much: each range then streams the files from their start.
-    open_bytes: Option<usize>,
+    /// What the streams take that are open at one time.
+    stream_bytes: usize,
     /// Parts of one repeated key, which need not come all at once.
     waiting: VecDeque<KeyRange>,
 }
@@ -89,26 +91,25 @@ impl Ranges {
 
         let streamed = runs.iter().flat_map(|(run, _)| &run.files).filter(|file| !file.can_seek());
         let (streamed, streams) = (streamed.count(), spill.most_streams(fitting_bytes / 2));
-        let open_bytes = match streamed {
-            0 => Some(0),
-            _ => Some(streamed * STREAM_BYTES + overlap)
-                .filter(|&bytes| streamed <= streams && bytes <= fitting_bytes / 2),
-        };
-        let range_bytes = match open_bytes {
-            Some(bytes) => {
-                range_bytes(wanted_bytes, fitting_bytes - bytes, overlap).min(total / MIN_RANGES)
-            }
+        let fitting_bytes = fitting_bytes.saturating_sub(streamed * STREAM_BYTES);
+        // Open streams keep the pieces that two ranges share, which only a range that fits pays for.
+        let restarts = streamed > streams || streamed > 0 && overlap > fitting_bytes;
+        let range_bytes = match restarts {
+            false => range_bytes(wanted_bytes, fitting_bytes, overlap).min(total / MIN_RANGES),
             // As few as may be, with some slack lest a last small one stream everything again.
-            None => total / (2 * MIN_RANGES - 1) * 2,
+            true => total / (2 * MIN_RANGES - 1) * 2,
         };
-        let source = Arc::new(Source { spill, streams, turn: (streamed > 0).then(Arc::default) });
-        let waiting = VecDeque::new();
-        Self { source, runs, trees, fences, next: 0, range_bytes, overlap, open_bytes, waiting }
+        let streams = streams.min(if restarts { WOUND_AHEAD } else { usize::MAX });
+        let stream_bytes = streamed.min(streams) * STREAM_BYTES;
+        let turn = (streamed > 0).then(Arc::default);
+        let (source, waiting) =
+            (Arc::new(Source { spill, streams, restarts, turn }), VecDeque::new());
+        Self { source, runs, trees, fences, next: 0, range_bytes, overlap, stream_bytes, waiting }
     }
 
-    /// The memory that stays in use between ranges, beside the runs' index.
-    pub fn open_bytes(&self) -> usize {
-        self.open_bytes.unwrap_or(0)
+    /// The memory that stays in use beside the ranges and the runs' index.
+    pub fn stream_bytes(&self) -> usize {
+        self.stream_bytes
     }
 
     /// About the most that a range takes.
@@ -130,7 +131,7 @@ impl Ranges {
             let fence = |bin: usize| self.trees[*tree].1[bin] as usize;
             let first = pieces.partition_point(|piece| fence(usize::from(piece.bin) + 1) <= lower);
             let end = pieces.partition_point(|piece| fence(piece.bin.into()) < upper);
-            let last_streamed = if self.open_bytes.is_some() { pieces.len() } else { end };
+            let last_streamed = if self.source.restarts { end } else { pieces.len() };
             for (&piece, count) in pieces[first..end].iter().zip(first + 1..) {
                 let ([from, to], goes_on) = (&mut cuts, fence(usize::from(piece.bin) + 1) > upper);
                 reads.push(Read {
@@ -140,7 +141,7 @@ impl Ranges {
                         .then(|| Arc::clone(from.get_or_insert_with(|| self.cut(lower)))),
                     to: goes_on.then(|| Arc::clone(to.get_or_insert_with(|| self.cut(upper)))),
                     then: Then {
-                        keep_piece: goes_on && self.open_bytes.is_some(),
+                        keep_piece: goes_on && !self.source.restarts,
                         close_stream: count == last_streamed,
                     },
                 });

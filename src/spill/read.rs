@@ -1,5 +1,6 @@
 //! Reading one key range back.
 
+use std::future::ready;
 use std::sync::Arc;
 
 use arrow::buffer::Buffer;
@@ -21,6 +22,8 @@ pub(super) struct Source {
     pub spill: Arc<Spill>,
     /// The most files that may be streamed at once.
     pub streams: usize,
+    /// Whether each range streams them from their start, since they cannot all stay open.
+    pub restarts: bool,
     /// If any files are streamed, ranges take turns to read, so that no stream has to go back.
     pub turn: Option<Arc<Mutex<()>>>,
 }
@@ -66,28 +69,45 @@ impl KeyRange {
             Some(turn) => Some(Arc::clone(turn).lock_owned().await),
             None => None,
         };
+        let (restarts, mut is_closed) = (source.restarts, true);
         let groups = std::iter::from_fn(move || {
             let mut group = vec![reads.next()?];
-            let mut bytes = group[0].piece.bytes();
-            while let Some(read) = reads.next_if(|read| bytes + read.piece.bytes() <= read_bytes) {
+            let (file, mut bytes) = (Arc::clone(&group[0].file), group[0].piece.bytes());
+            while let Some(read) = reads.next_if(|read| {
+                bytes + read.piece.bytes() <= read_bytes
+                    && (!restarts || Arc::ptr_eq(&read.file, &file))
+            }) {
                 bytes += read.piece.bytes();
                 group.push(read);
             }
-            Some((group, turn.take_if(|_| reads.peek().is_none())))
+            let opens = std::mem::replace(&mut is_closed, group.last()?.then.close_stream);
+            let place = group[0].piece.stored().start;
+            let winding = (restarts && opens && !file.can_seek())
+                .then(|| SpawnedTask::spawn(async move { file.wind_to(place).await }));
+            Some(Group { reads: group, winding, turn: turn.take_if(|_| reads.peek().is_none()) })
         });
-        let batches =
-            stream::iter(groups).then(move |(group, turn)| Arc::clone(&source).read(group, turn));
+        // Making a group starts its winding.
+        let ahead = if restarts { source.streams } else { 1 };
+        let groups = stream::iter(groups).map(ready).buffered(ahead);
+        let batches = groups.then(move |group| Arc::clone(&source).read(group));
         batches.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten().boxed()
     }
 }
 
+/// Pieces that are read at one time.
+struct Group {
+    reads: Vec<Read>,
+    /// Brings the stream of their file to the first of them.
+    winding: Option<SpawnedTask<Result<()>>>,
+    /// The range's, if these are its last.
+    turn: Option<OwnedMutexGuard<()>>,
+}
+
 impl Source {
-    /// The last reads of a range bring its `turn`, which ends before they are decoded.
-    async fn read(
-        self: Arc<Self>,
-        reads: Vec<Read>,
-        turn: Option<OwnedMutexGuard<()>>,
-    ) -> Result<Vec<Batch>> {
+    async fn read(self: Arc<Self>, Group { reads, winding, turn }: Group) -> Result<Vec<Batch>> {
+        if let Some(winding) = winding {
+            joined(winding).await?;
+        }
         let mut streamed = Vec::new();
         if self.turn.is_some() {
             let files = reads.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file));
@@ -103,9 +123,12 @@ impl Source {
             };
             read.rows(&self.spill, stored)
         };
-        let task = SpawnedTask::spawn_blocking(move || reads.into_iter().map(rows).collect());
-        task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+        joined(SpawnedTask::spawn_blocking(move || reads.into_iter().map(rows).collect())).await
     }
+}
+
+async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
+    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }
 
 /// The bytes of each of `reads`, unless its file can seek.
