@@ -210,6 +210,7 @@ impl Pass {
         let (spilled, claims): (Vec<_>, Vec<_>) = spilled.into_iter().unzip();
         let Some(mut claim) = Claim::join(claims) else { return Ok(Segments::none()) };
         let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
+        let partitions = spilled.len();
         let runs: Vec<Run> = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
         let (rows, bytes) =
             runs.iter().map(Run::load).fold((0, 0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
@@ -219,7 +220,8 @@ impl Pass {
         // A range of one leaf needs no second fold.
         let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)
             .min(room / (Sizes::jobs_for(self.threads) + 1) / (4 * WORKING_MULTIPLE));
-        let ranges = Ranges::new(self.spill()?, runs, wanted, room / 3 * 2);
+        let mut ranges = Ranges::new(self.spill()?, runs, partitions, wanted, room / 3 * 2);
+        self.sort.metrics.spill.spilled_bytes.add(ranges.join_files(self.threads).await?);
         let index_bytes = index_bytes + ranges.stream_bytes();
 
         // The operators above are about to start, and may need all that the ranges do not.
@@ -236,7 +238,6 @@ impl Pass {
         claim.shrink_to(index_bytes + (Sizes::jobs_for(threads) + 1) * lane_bytes);
         let room = claim.size().saturating_sub(index_bytes);
         let sorts = tasks::produced(Sizes::jobs_for(threads), move |sender| async move {
-            let mut ranges = ranges;
             for (number, range) in ranges.by_ref().enumerate() {
                 let Ok(permit) = sender.reserve().await else { break };
                 let (bytes, read_bytes) = self.cost(&range, room);

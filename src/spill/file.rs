@@ -37,7 +37,7 @@ impl SharedFiles {
         if let Some(file) = slot.upgrade() {
             return Ok(file);
         }
-        let file = Arc::new(File::create(disk).map_err(could_not_write)?);
+        let file = Arc::new(File::create(disk)?);
         if file.shared {
             *slot = Arc::downgrade(&file);
         }
@@ -65,8 +65,8 @@ enum Writer {
 }
 
 impl File {
-    fn create(disk: &Arc<DiskManager>) -> Result<Self> {
-        let file = disk.create_tmp_file("FractalSortExec is spilling")?;
+    pub fn create(disk: &Arc<DiskManager>) -> Result<Self> {
+        let file = disk.create_tmp_file("FractalSortExec is spilling").map_err(could_not_write)?;
         let is_plain = |path: &std::path::Path| {
             disk.temp_dir_paths().iter().any(|folder| path.starts_with(folder))
         };
@@ -157,8 +157,7 @@ impl File {
 
     /// For a file that cannot seek: opens its stream, and passes what comes before `offset`.
     pub async fn wind_to(&self, offset: u64) -> Result<()> {
-        let then = Then { keep_piece: false, close_stream: false };
-        self.read_streamed(offset..offset + 1, then).await.map(drop)
+        self.read_streamed(offset..offset + 1, Then::GO_ON).await.map(drop)
     }
 
     /// For a file that cannot seek.

@@ -12,6 +12,7 @@
 
 mod file;
 mod format;
+mod join;
 mod ranges;
 mod read;
 mod run;
@@ -20,6 +21,8 @@ mod tape;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrow::ipc::CompressionType;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{DiskManager, TaskContext};
 pub(crate) use file::SharedFiles;
 use format::Residents;
@@ -55,14 +58,19 @@ impl Spill {
         })
     }
 
-    /// How many files may be streamed at once in `bytes` of memory.
-    fn most_streams(&self, bytes: usize) -> usize {
-        let fitting = (bytes / tape::STREAM_BYTES).max(1);
-        match self.disk.max_spill_merge_fan_in() {
-            0 => fitting,
-            allowed => fitting.min(allowed),
-        }
+    /// How many files may be streamed at once, for the runs of `partitions`, in `bytes` of memory.
+    /// As in DataFusion's own sort, the fan-in is that of each partition, and at least two.
+    fn most_streams(&self, partitions: usize, bytes: usize) -> usize {
+        let allowed = match self.disk.max_spill_merge_fan_in() {
+            0 => usize::MAX,
+            fan_in => fan_in.saturating_mul(partitions),
+        };
+        allowed.min(bytes / tape::STREAM_BYTES).max(2)
     }
+}
+
+async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
+    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }
 
 /// No state behind these locks is left half changed by a panic.

@@ -3,7 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use datafusion::common::Result;
+
 use super::Spill;
+use super::join::join_files;
 use super::read::{KeyRange, Read, Source};
 use super::run::Run;
 use super::tape::{STREAM_BYTES, Then};
@@ -22,6 +25,9 @@ const OVERLAP_MULTIPLE: usize = 4;
 /// Streams that start anew for each range are brought to their place this many reads ahead.
 const WOUND_AHEAD: usize = 32;
 
+/// Open streams may take this share of the memory.
+const STREAM_SHARE: usize = 3;
+
 /// One of the distinct bounds of all trees. Their positions stand for them.
 #[derive(Clone, Copy, Default)]
 struct Fence {
@@ -38,8 +44,9 @@ struct Fence {
 /// The key ranges of some runs, in order.
 pub(crate) struct Ranges {
     source: Arc<Source>,
-    /// With the position of its tree.
-    runs: Vec<(Run, usize)>,
+    runs: Vec<Run>,
+    /// For each run, the position of its tree.
+    run_trees: Vec<usize>,
     /// Each tree, and the fence before each of its bins and after the last.
     trees: Vec<(Arc<Tree>, Vec<u32>)>,
     fences: Vec<Fence>,
@@ -54,26 +61,26 @@ pub(crate) struct Ranges {
 }
 
 impl Ranges {
-    /// `runs` are in arrival order. Ranges are of about `wanted_bytes`, and if the runs are fine
+    /// `runs` are those of `partitions`, in arrival order. Ranges are of about `wanted_bytes`, and if the runs are fine
     /// enough for that, at most `fitting_bytes`.
     pub fn new(
         spill: Arc<Spill>,
         runs: Vec<Run>,
+        partitions: usize,
         wanted_bytes: usize,
         fitting_bytes: usize,
     ) -> Self {
         let mut trees: Vec<(Arc<Tree>, Vec<u32>)> = Vec::new();
-        let with_tree = |run: Run| {
+        let tree_of = |run: &Run| {
             let known = trees.iter().rposition(|(tree, _)| Arc::ptr_eq(tree, &run.tree));
-            let tree = known.unwrap_or_else(|| {
+            known.unwrap_or_else(|| {
                 trees.push((Arc::clone(&run.tree), vec![0; run.tree.bins() + 1]));
                 trees.len() - 1
-            });
-            (run, tree)
+            })
         };
-        let runs: Vec<_> = runs.into_iter().map(with_tree).collect();
+        let run_trees: Vec<_> = runs.iter().map(tree_of).collect();
         let mut fences = fences(&spill, &mut trees);
-        for (run, tree) in &runs {
+        for (run, tree) in runs.iter().zip(&run_trees) {
             for piece in &run.pieces {
                 let (bin, numbers) = (usize::from(piece.bin), &trees[*tree].1);
                 let first = &mut fences[numbers[bin] as usize];
@@ -89,11 +96,12 @@ impl Ranges {
             (open, total) = (open - fence.ending + fence.starting, total + fence.starting);
         }
 
-        let streamed = runs.iter().flat_map(|(run, _)| &run.files).filter(|file| !file.can_seek());
-        let (streamed, streams) = (streamed.count(), spill.most_streams(fitting_bytes / 2));
-        let fitting_bytes = fitting_bytes.saturating_sub(streamed * STREAM_BYTES);
+        let streamed =
+            runs.iter().flat_map(|run| &run.files).filter(|file| !file.can_seek()).count();
+        let streams = spill.most_streams(partitions, fitting_bytes / STREAM_SHARE);
+        let fitting_bytes = fitting_bytes.saturating_sub(streamed.min(streams) * STREAM_BYTES);
         // Open streams keep the pieces that two ranges share, which only a range that fits pays for.
-        let restarts = streamed > streams || streamed > 0 && overlap > fitting_bytes;
+        let restarts = streamed > 0 && overlap > fitting_bytes;
         let range_bytes = match restarts {
             false => range_bytes(wanted_bytes, fitting_bytes, overlap).min(total / MIN_RANGES),
             // As few as may be, with some slack lest a last small one stream everything again.
@@ -104,7 +112,28 @@ impl Ranges {
         let turn = (streamed > 0).then(Arc::default);
         let (source, waiting) =
             (Arc::new(Source { spill, streams, restarts, turn }), VecDeque::new());
-        Self { source, runs, trees, fences, next: 0, range_bytes, overlap, stream_bytes, waiting }
+        Self {
+            source,
+            runs,
+            run_trees,
+            trees,
+            fences,
+            next: 0,
+            range_bytes,
+            overlap,
+            stream_bytes,
+            waiting,
+        }
+    }
+
+    /// Joins streamed files until all can stay open, and returns the bytes that it wrote.
+    pub async fn join_files(&mut self, threads: usize) -> Result<usize> {
+        let Self { source, runs, run_trees, trees, .. } = self;
+        if source.restarts {
+            return Ok(0);
+        }
+        let fence = |run: usize, bin: u16| trees[run_trees[run]].1[usize::from(bin)];
+        join_files(&source.spill, runs, fence, source.streams, threads).await
     }
 
     /// The memory that stays in use beside the ranges and the runs' index.
@@ -127,11 +156,10 @@ impl Ranges {
     /// The pieces with rows between two fences, in arrival order.
     fn reads(&self, lower: usize, upper: usize) -> Vec<Read> {
         let (mut reads, mut cuts) = (Vec::new(), [None, None]);
-        for (Run { files, pieces, .. }, tree) in &self.runs {
+        for (Run { files, pieces, .. }, tree) in self.runs.iter().zip(&self.run_trees) {
             let fence = |bin: usize| self.trees[*tree].1[bin] as usize;
             let first = pieces.partition_point(|piece| fence(usize::from(piece.bin) + 1) <= lower);
             let end = pieces.partition_point(|piece| fence(piece.bin.into()) < upper);
-            let last_streamed = if self.source.restarts { end } else { pieces.len() };
             for (&piece, count) in pieces[first..end].iter().zip(first + 1..) {
                 let ([from, to], goes_on) = (&mut cuts, fence(usize::from(piece.bin) + 1) > upper);
                 reads.push(Read {
@@ -142,7 +170,7 @@ impl Ranges {
                     to: goes_on.then(|| Arc::clone(to.get_or_insert_with(|| self.cut(upper)))),
                     then: Then {
                         keep_piece: goes_on && !self.source.restarts,
-                        close_stream: count == last_streamed,
+                        close_stream: count == end && self.source.restarts,
                     },
                 });
             }

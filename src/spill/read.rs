@@ -4,16 +4,18 @@ use std::future::ready;
 use std::sync::Arc;
 
 use arrow::buffer::Buffer;
+use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result};
+use foldhash::HashMap;
+use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use super::Spill;
 use super::file::{File, could_not_read};
 use super::run::Piece;
 use super::tape::Then;
+use super::{Spill, joined};
 use crate::keys::{Cut, Reader};
 use crate::payload::{Batch, Copying, Rows};
 
@@ -22,7 +24,7 @@ pub(super) struct Source {
     pub spill: Arc<Spill>,
     /// The most files that may be streamed at once.
     pub streams: usize,
-    /// Whether each range streams them from their start, since they cannot all stay open.
+    /// Whether each range streams them from their start, since what ranges share cannot be kept.
     pub restarts: bool,
     /// If any files are streamed, ranges take turns to read, so that no stream has to go back.
     pub turn: Option<Arc<Mutex<()>>>,
@@ -108,37 +110,36 @@ impl Source {
         if let Some(winding) = winding {
             joined(winding).await?;
         }
-        let mut streamed = Vec::new();
-        if self.turn.is_some() {
-            let files = reads.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file));
-            let files: Vec<_> = files.map(stream_pieces).collect();
-            streamed = stream::iter(files).buffered(self.streams).try_concat().await?;
-        }
+        let mut streamed = self.stream(&reads).await?;
         drop(turn);
-        let mut streamed = streamed.into_iter();
-        let rows = move |read: Read| {
-            let stored = match streamed.next().flatten() {
+        let rows = move |(position, read): (usize, Read)| {
+            let stored = match streamed.remove(&position) {
                 Some(stored) => stored,
                 None => read.file.read_at(read.piece.stored())?,
             };
             read.rows(&self.spill, stored)
         };
-        joined(SpawnedTask::spawn_blocking(move || reads.into_iter().map(rows).collect())).await
+        joined(SpawnedTask::spawn_blocking(move || {
+            reads.into_iter().enumerate().map(rows).collect()
+        }))
+        .await
+    }
+
+    /// By position in `reads`, the bytes of those whose files cannot seek.
+    async fn stream(&self, reads: &[Read]) -> Result<HashMap<usize, Buffer>> {
+        let mut reads: Vec<_> =
+            reads.iter().enumerate().filter(|(_, read)| !read.file.can_seek()).collect();
+        reads.sort_unstable_by_key(|(_, read)| (Arc::as_ptr(&read.file), read.piece.offset));
+        let files = reads.chunk_by(|a, b| Arc::ptr_eq(&a.1.file, &b.1.file)).map(stream_pieces);
+        Ok(try_join_all(files).await?.into_iter().flatten().collect())
     }
 }
 
-async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
-    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-}
-
-/// The bytes of each of `reads`, unless its file can seek.
-async fn stream_pieces(reads: &[Read]) -> Result<Vec<Option<Buffer>>> {
+/// The bytes of the pieces of one file, each with the position that it came with.
+async fn stream_pieces(reads: &[(usize, &Read)]) -> Result<Vec<(usize, Buffer)>> {
     let mut pieces = Vec::new();
-    for Read { file, piece, then, .. } in reads {
-        pieces.push(match file.can_seek() {
-            true => None,
-            false => Some(file.read_streamed(piece.stored(), *then).await?),
-        });
+    for &(position, Read { file, piece, then, .. }) in reads {
+        pieces.push((position, file.read_streamed(piece.stored(), *then).await?));
     }
     Ok(pieces)
 }

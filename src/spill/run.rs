@@ -12,12 +12,12 @@ use crate::payload::Batch;
 use crate::sorter::Tree;
 
 /// Pieces are joined into writes of this size, which stays in cache.
-const WRITE_BYTES: usize = 256 << 10;
+pub(super) const WRITE_BYTES: usize = 256 << 10;
 
 /// Some of one bin's rows. There are many of these, so sizes are in units of [`ALIGNMENT`].
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
-    offset: u64,
+    pub offset: u64,
     stored: u32,
     plain: u32,
     pub rows: u32,

@@ -29,6 +29,10 @@ pub(super) struct Then {
     pub close_stream: bool,
 }
 
+impl Then {
+    pub const GO_ON: Self = Self { keep_piece: false, close_stream: false };
+}
+
 struct Head {
     parts: BoxStream<'static, Result<Buffer>>,
     /// The latest part, and where it starts in the file.

@@ -78,19 +78,28 @@ impl SpillFile for Object {
     }
 }
 
-/// Sorts through a new store, which must be empty afterwards.
-async fn sort(
-    pattern: Pattern,
+#[derive(Clone, Copy)]
+struct Case {
+    rows: usize,
+    partitions: usize,
+    pool_bytes: usize,
     fan_in: usize,
-    fault: Option<Fault>,
-) -> (Result<Plan>, Arc<Counts>) {
+}
+
+const ROOMY: Case = Case { rows: 90_000, partitions: 2, pool_bytes: 3 * MB, fan_in: 0 };
+const NARROW: Case = Case { rows: 90_000, partitions: 2, pool_bytes: 2 * MB, fan_in: 1 };
+const CRAMPED: Case = Case { rows: 300_000, partitions: 1, pool_bytes: 512 * KB, fan_in: 0 };
+
+/// Sorts through a new store, which must be empty afterwards.
+async fn sort(pattern: Pattern, case: Case, fault: Option<Fault>) -> (Result<Plan>, Arc<Counts>) {
+    let Case { rows, partitions, pool_bytes, fan_in } = case;
     let disk = Arc::new(DiskManagerBuilder::default().build().unwrap());
     let store = Store { disk, counts: Arc::default(), fault };
     let manager = DiskManagerBuilder::default()
         .with_temp_file_factory(Arc::new(store.clone()))
         .with_max_spill_merge_fan_in(fan_in);
-    let ctx = session(greedy(3 * MB).with_disk_manager_builder(manager));
-    let input = split(&pairs(pattern, 90_000), 2, 4000);
+    let ctx = session(greedy(pool_bytes).with_disk_manager_builder(manager));
+    let input = split(&pairs(pattern, rows), partitions, 4000);
     let outcome = try_check(&ctx, &input, BY_K, Form::Fused, None).await;
     eventually(|| store.disk.spilling_progress().active_files_count == 0).await;
     eventually(|| Arc::strong_count(&store.counts.open) == 1).await;
@@ -101,7 +110,7 @@ async fn sort(
 async fn each_run_is_one_file_and_is_streamed_once() {
     // With the second, runs have different trees, so that ranges share pieces.
     for pattern in [Pattern::Uniform, Pattern::Events, Pattern::Zipf] {
-        let (plan, counts) = sort(pattern, 0, None).await;
+        let (plan, counts) = sort(pattern, ROOMY, None).await;
         let runs = metric(&plan.unwrap(), "spill_count");
         assert!(runs > 2, "{pattern:?}");
         assert_eq!((counts.files.load(Relaxed), counts.streams.load(Relaxed)), (runs, runs));
@@ -109,19 +118,39 @@ async fn each_run_is_one_file_and_is_streamed_once() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_fan_in_bounds_the_open_streams() {
-    let (plan, counts) = sort(Pattern::Uniform, 2, None).await;
-    let runs = metric(&plan.unwrap(), "spill_count");
-    assert_eq!(counts.most_open.load(Relaxed), 2);
-    assert!(runs > 2 && counts.streams.load(Relaxed) <= 4 * runs, "{runs}");
+async fn files_are_joined_until_the_fan_in_lets_all_stay_open() {
+    for pattern in [Pattern::Uniform, Pattern::Events, Pattern::HotKey] {
+        let (plan, counts) = sort(pattern, NARROW, None).await;
+        let (runs, files) = (metric(&plan.unwrap(), "spill_count"), counts.files.load(Relaxed));
+        assert!(runs > 2 && files == 2 * runs - 2, "{pattern:?}: {runs} runs in {files} files");
+        assert_eq!((counts.streams.load(Relaxed), counts.most_open.load(Relaxed)), (files, 2));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ranges_that_spill_again_stream_each_file_once() {
+    let (plan, counts) = sort(Pattern::Uniform, CRAMPED, None).await;
+    assert!(metric(&plan.unwrap(), "refolds") > 0);
+    assert_eq!(counts.streams.load(Relaxed), counts.files.load(Relaxed));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn files_are_streamed_a_few_times_if_ranges_share_too_much() {
+    let (plan, counts) = sort(Pattern::Widening, CRAMPED, None).await;
+    let (files, streams) = (counts.files.load(Relaxed), counts.streams.load(Relaxed));
+    assert!(metric(&plan.unwrap(), "refolds") > 0);
+    assert!(files < streams && streams <= 5 * files, "{streams} streams of {files} files");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stream_may_fail_or_end_early() {
-    for (fault, cause) in
-        [(Fault::StreamFails, "it hung up"), (Fault::StreamEndsEarly, "cut short")]
-    {
-        let error = sort(Pattern::Uniform, 0, Some(fault)).await.0.unwrap_err().to_string();
-        assert!(error.contains("could not read a spill file") && error.contains(cause), "{error}");
+    let faults = [(Fault::StreamFails, "it hung up"), (Fault::StreamEndsEarly, "cut short")];
+    for case in [ROOMY, NARROW, CRAMPED] {
+        for (fault, cause) in faults {
+            let (outcome, _) = sort(Pattern::Widening, case, Some(fault)).await;
+            let error = outcome.unwrap_err().to_string();
+            assert!(error.contains("could not read a spill file"), "{error}");
+            assert!(error.contains(cause), "{error}");
+        }
     }
 }
