@@ -12,7 +12,7 @@ use super::segment::{Segments, sizes};
 use super::{Claim, Input, Pass, Sort, tasks};
 use crate::payload::Copying;
 use crate::sorter::{Load, Output, Pile, Sizes, Sorted, Tree};
-use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, lock};
+use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, joined, lock};
 
 /// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
 /// in memory; with too few, a range could not be divided at all.
@@ -253,7 +253,7 @@ impl Pass {
             }
             // Deleting large files takes a while, and is no work for the runtime's own threads.
             claim.reclaim(usize::MAX).await;
-            tasks::joined(SpawnedTask::spawn_blocking(move || drop(ranges)).await.map(Ok))
+            joined(SpawnedTask::spawn_blocking(move || drop(ranges)).await.map(Ok))
         });
         Ok(Segments::chain(sorts, threads))
     }

@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, Mutex};
 
+use datafusion::common::Result;
 use datafusion::common::runtime::{JoinSet, SpawnedTask};
-use datafusion::common::{DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, stream};
 use tokio::sync::mpsc;
 
-use crate::spill::lock;
+use crate::spill::{joined, lock};
 
 /// Starts `work` on a task of its own, which stops if the result is dropped.
 pub(super) fn spawn<T: Send + 'static>(
@@ -94,13 +94,5 @@ pub(super) fn ahead<T: Send + 'static>(
             permit.send(item?);
         }
         Ok(())
-    })
-}
-
-/// A task's result. As elsewhere in DataFusion, a panic in it, a user function's say, goes on up.
-pub(super) fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
-    result.unwrap_or_else(|error| match error.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
     })
 }

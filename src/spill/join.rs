@@ -1,7 +1,6 @@
 //! Copying several streamed files into one, where they are too many to be open at once. Pieces are
 //! not decoded, and their runs stay apart.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -26,12 +25,12 @@ pub(super) async fn join_files(
 ) -> Result<usize> {
     let is_streamed = |&run: &usize| matches!(&runs[run].files[..], [file] if !file.can_seek());
     // The runs in each file.
-    let mut files: VecDeque<_> = (0..runs.len()).filter(is_streamed).map(|run| vec![run]).collect();
+    let mut files: Vec<_> = (0..runs.len()).filter(is_streamed).map(|run| vec![run]).collect();
     let (width, mut written) = ((streams / threads).max(2), 0);
     while files.len() > streams {
         // The smallest first, so that the least is copied.
         let bytes = |file: &Vec<usize>| file.iter().map(|&run| runs[run].load().1).sum::<usize>();
-        files.make_contiguous().sort_by_cached_key(bytes);
+        files.sort_by_cached_key(bytes);
         let (mut copies, mut joins) = (Vec::new(), Vec::new());
         while files.len() > 1 && files.len() + joins.len() > streams {
             let count = (files.len() + joins.len() - streams + 1).min(width).min(files.len());
@@ -61,8 +60,8 @@ pub(super) async fn join_files(
             copies.push(copy(sources, pieces, target));
             joins.push(parts.concat());
         }
-        let copies = stream::iter(copies).map(SpawnedTask::spawn).map(joined);
-        copies.buffer_unordered(streams / width).try_collect::<()>().await?;
+        let copies = stream::iter(copies).map(SpawnedTask::spawn);
+        copies.buffer_unordered(streams / width).map(joined).try_collect::<()>().await?;
         files.extend(joins);
     }
     Ok(written)

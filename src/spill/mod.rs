@@ -21,7 +21,6 @@ mod tape;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrow::ipc::CompressionType;
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{DiskManager, TaskContext};
 pub(crate) use file::SharedFiles;
@@ -69,8 +68,12 @@ impl Spill {
     }
 }
 
-async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
-    task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+/// A task's result. As elsewhere in DataFusion, a panic in it, a user function's say, goes on up.
+pub(crate) fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
+    result.unwrap_or_else(|error| match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
+    })
 }
 
 /// No state behind these locks is left half changed by a panic.

@@ -61,8 +61,8 @@ pub(crate) struct Ranges {
 }
 
 impl Ranges {
-    /// `runs` are those of `partitions`, in arrival order. Ranges are of about `wanted_bytes`, and if the runs are fine
-    /// enough for that, at most `fitting_bytes`.
+    /// `runs` are those of `partitions`, in arrival order. Ranges are of about `wanted_bytes`,
+    /// and if the runs are fine enough for that, at most `fitting_bytes`.
     pub fn new(
         spill: Arc<Spill>,
         runs: Vec<Run>,

@@ -108,7 +108,7 @@ struct Group {
 impl Source {
     async fn read(self: Arc<Self>, Group { reads, winding, turn }: Group) -> Result<Vec<Batch>> {
         if let Some(winding) = winding {
-            joined(winding).await?;
+            joined(winding.await)?;
         }
         let mut streamed = self.stream(&reads).await?;
         drop(turn);
@@ -119,10 +119,8 @@ impl Source {
             };
             read.rows(&self.spill, stored)
         };
-        joined(SpawnedTask::spawn_blocking(move || {
-            reads.into_iter().enumerate().map(rows).collect()
-        }))
-        .await
+        let decode = move || reads.into_iter().enumerate().map(rows).collect();
+        joined(SpawnedTask::spawn_blocking(decode).await)
     }
 
     /// By position in `reads`, the bytes of those whose files cannot seek.
