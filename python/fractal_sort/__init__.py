@@ -9,14 +9,14 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from . import _native, _options
+from . import _keys, _native, _options
 
 __all__ = ["sort", "sort_indices"]
 
-_Keys = str | Sequence[str | tuple[str, str] | tuple[str, str, str]]
+__version__: str = _native.VERSION
 
-_ORDERS = {"ascending": False, "descending": True}
-_PLACEMENTS = {"at_end": False, "at_start": True}
+_Key = str | tuple[str, str] | tuple[str, str, str]
+_Keys = _Key | Sequence[_Key] | Mapping[str, str | tuple[str, str]]
 
 
 class _SortedStream:
@@ -56,7 +56,7 @@ def sort(
     keys: _Keys | None = None,
     *,
     limit: int | None = None,
-    memory_limit: int | str | None = None,
+    memory_limit: float | str | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
     threads: int | None = None,
 ) -> _SortedStream:
@@ -68,9 +68,11 @@ def sort(
         keys: A column's name, or a list of names, of ``(name, order)`` or of
             ``(name, order, null_placement)``. The order is ``"ascending"`` or ``"descending"``, and
             the placement ``"at_end"`` (the default) or ``"at_start"``. NaN lies beside the nulls.
+            Or a mapping of names to orders, or SQL's ``"day desc, address.city"``.
             Data of one column needs none.
         limit: Return only this many of the first rows.
-        memory_limit: Bytes, or a size such as ``"2GB"``. Rows that do not fit go to disk.
+        memory_limit: Bytes, a size such as ``"2GB"``, or a share of the available memory such as
+            ``"50%"``. Rows that do not fit go to disk.
         temp_dir: Where they go. The default is the system's temporary folder.
         threads: The default is one for each core.
 
@@ -86,7 +88,7 @@ def sort(
     """
     settings = _options.settings(limit, memory_limit, temp_dir, threads)
     source = _source(data)
-    return _SortedStream(source.sort(_keys(keys, source.columns()), settings))
+    return _SortedStream(source.sort(_keys.from_python(keys, source.columns()), settings))
 
 
 def sort_indices(
@@ -94,7 +96,7 @@ def sort_indices(
     keys: _Keys | None = None,
     *,
     limit: int | None = None,
-    memory_limit: int | str | None = None,
+    memory_limit: float | str | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
     threads: int | None = None,
 ) -> _Indices:
@@ -105,7 +107,7 @@ def sort_indices(
     """
     settings = _options.settings(limit, memory_limit, temp_dir, threads)
     source = _source(data)
-    return _Indices(source.sort_indices(_keys(keys, source.columns()), settings))
+    return _Indices(source.sort_indices(_keys.from_python(keys, source.columns()), settings))
 
 
 def _has_capsule(data: object) -> bool:
@@ -139,29 +141,3 @@ def _not_arrow(data: object) -> TypeError:
     hint = next((f"; pass its {call}" for name, call in hints.items() if hasattr(data, name)), "")
     kind = type(data).__name__
     return TypeError(f"a {kind} has no __arrow_c_stream__ or __arrow_c_array__ method{hint}")
-
-
-def _keys(keys: object, columns: list[str]) -> list[_options.Key]:
-    if keys is None and len(columns) == 1:
-        return [(0, False, False)]
-    keys = [keys] if isinstance(keys, str) else keys
-    if not isinstance(keys, Iterable) or isinstance(keys, Mapping | bytes):
-        raise TypeError(f"keys must be a column's name or a list of keys, not {keys!r}")
-    found = [_key(key, columns) for key in keys]
-    if not found:
-        raise ValueError("there must be at least one key")
-    return found
-
-
-def _key(key: object, columns: list[str]) -> _options.Key:
-    parts = [key] if isinstance(key, str) else key
-    if not isinstance(parts, tuple | list) or not all(isinstance(part, str) for part in parts):
-        raise TypeError(f"a key must be a name or a tuple (name, order), not {key!r}")
-    if not 1 <= len(parts) <= 3:
-        raise ValueError(f"a key is a name, an order and a null placement, not {key!r}")
-    name, order, placement = list(parts) + ["ascending", "at_end"][len(parts) - 1 :]
-    if order not in _ORDERS:
-        raise ValueError(f"the order must be 'ascending' or 'descending', not {order!r}")
-    if placement not in _PLACEMENTS:
-        raise ValueError(f"the null placement must be 'at_end' or 'at_start', not {placement!r}")
-    return _options.position(name, columns), _ORDERS[order], _PLACEMENTS[placement]

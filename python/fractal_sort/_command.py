@@ -2,14 +2,13 @@
 
 import argparse
 import os
-import re
 import shutil
 import signal
 import sys
 import time
 from types import FrameType
 
-from . import _inputs, _machine, _native, _options
+from . import _inputs, _keys, _machine, _native, _numbers, _options
 
 _ROW_GROUP_ROWS = 1 << 20
 _OTHER_FORMATS = (".arrow", ".feather", ".ipc", ".csv", ".tsv", ".json", ".orc", ".avro")
@@ -24,10 +23,13 @@ _CODECS = {
     "brotli": ("brotli", 1),
     "zstd": ("zstd", 1),
 }
-_ORDERS = {"asc": False, "ascending": False, "desc": True, "descending": True}
-_NULLS = {"nulls-last": False, "nulls-first": True}
-_KEY = re.compile(r'\s*(?:"((?:[^"]|"")*)"|([^,:]*))((?::[^,:]*)*)\s*(?:,|$)')
-_QUOTING = """Put a name with a comma or a colon in double quotes: --by '"a,b":desc'"""
+
+
+def _count(text: str) -> int:
+    try:
+        return _numbers.parse_count(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(error) from None
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -45,20 +47,20 @@ def _parser() -> argparse.ArgumentParser:
         required=True,
         action="append",
         metavar="KEYS",
-        help=f"columns, each as NAME[:asc|:desc][:nulls-first|:nulls-last], with commas between. "
-        f"Nulls come last by default. {_QUOTING}",
+        help="columns with commas between, as in SQL: 'day desc nulls first, address.city'. Or "
+        f"each as NAME[:desc][:nulls-first]. Nulls come last by default. {_keys.QUOTING}",
     )
     add("-o", "--output", required=True, metavar="FILE", help="the Parquet file to write")
     add("--overwrite", action="store_true", help="replace the output, which may be an input")
-    add("--limit", type=int, metavar="ROWS", help="keep only the first rows")
+    add("--limit", type=_count, metavar="ROWS", help="keep only the first rows")
     add(
         "--memory-limit",
         metavar="SIZE",
-        help="such as 2GB; the process takes at most 150 MB more. The default is three quarters "
+        help="such as 2GB or 50%%; the process takes at most 150 MB more. The default is 75%% "
         "of what is available",
     )
     add("--temp-dir", metavar="FOLDER", help="where rows go that do not fit in memory")
-    add("--threads", type=int, metavar="N", help="the default is one for each core")
+    add("--threads", type=_count, metavar="N", help="the default is one for each core")
     add(
         "--compression",
         metavar="CODEC[:LEVEL]",
@@ -66,41 +68,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--row-group-size",
-        type=int,
+        type=_count,
         default=_ROW_GROUP_ROWS,
         metavar="ROWS",
         help="the most rows in a row group, if memory allows (default: %(default)s)",
     )
     add("-q", "--quiet", action="store_true", help="print nothing but errors")
     return parser
-
-
-def _keys(text: str, columns: list[str]) -> list[_options.Key]:
-    if text in columns:
-        return [(_options.position(text, columns), False, False)]
-    keys: list[_options.Key] = []
-    at = 0
-    while at < len(text) or not keys:
-        match = _KEY.match(text, at)
-        if not match:
-            raise ValueError(f"cannot read the keys {text!r}. {_QUOTING}")
-        quoted, bare, words = match.groups()
-        name = bare if bare in columns or quoted is not None else bare.strip()
-        descending, nulls_first, at = False, False, match.end()
-        for word in (word.strip().lower().replace("_", "-") for word in words.split(":")[1:]):
-            if word not in _ORDERS and word not in _NULLS:
-                known = "asc, desc, nulls-first or nulls-last"
-                raise ValueError(f"{word!r} in {text!r} is not {known}. {_QUOTING}")
-            descending, nulls_first = _ORDERS.get(word, descending), _NULLS.get(word, nulls_first)
-        try:
-            column = _options.position(
-                name if quoted is None else quoted.replace('""', '"'), columns
-            )
-        except KeyError as error:
-            hint = f". {_QUOTING}" if re.search("[,:]", "".join(columns)) else ""
-            raise ValueError(f"{error}{hint}") from None
-        keys.append((column, descending, nulls_first))
-    return keys
 
 
 def _codec(text: str) -> str:
@@ -126,7 +100,7 @@ def _target(arguments: argparse.Namespace) -> _options.Target:
         path=os.path.realpath(path) if os.path.islink(path) else path,
         overwrite=arguments.overwrite,
         compression=None if arguments.compression is None else _codec(arguments.compression),
-        row_group_size=_options.count("--row-group-size", arguments.row_group_size, least=1),
+        row_group_size=_numbers.count("--row-group-size", arguments.row_group_size, least=1),
     )
 
 
@@ -161,7 +135,7 @@ def _run(arguments: argparse.Namespace) -> None:
     settings = _options.settings(arguments.limit, memory, arguments.temp_dir, arguments.threads)
     target = _target(arguments)
     files = _native.Files(_inputs.find(arguments.inputs))
-    keys = [key for text in arguments.by for key in _keys(text, files.columns())]
+    keys = [key for text in arguments.by for key in _keys.parse(text, files.columns())]
     bar = _Bar(files.rows(), settings.limit, shown=sys.stderr.isatty() and not arguments.quiet)
     try:
         rows, spilled = files.sort(keys, settings, target, bar.draw)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from fractions import Fraction
 from pathlib import Path
 
 # Where nothing says how much there is.
@@ -11,10 +12,10 @@ _BASE_BYTES = 150 * 10**6
 _LEAST_BYTES = 16 * 10**6
 
 
-def memory_limit(root: Path = Path("/")) -> int:
-    """Three quarters of what is available, to the machine or to the process's cgroup."""
+def memory_limit(root: Path = Path("/"), share: Fraction = Fraction(3, 4)) -> int:
+    """A share of what is available, to the machine or to the process's cgroup."""
     available = min([_machine(root), *_cgroups(root)])
-    return max((available - _BASE_BYTES) * 3 // 4, _LEAST_BYTES)
+    return max(int((available - _BASE_BYTES) * share), _LEAST_BYTES)
 
 
 def _lines(path: Path) -> list[str]:

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, downcast_run_array};
 use arrow::compute::{SortOptions, cast, nullif, take};
-use arrow::datatypes::{DataType, Field, Float32Type, Float64Type, Schema};
+use arrow::datatypes::{DataType, Field, Fields, Float32Type, Float64Type, Schema};
 use arrow::error::ArrowError;
 use datafusion::logical_expr::{ColumnarValue, Volatility, create_udf};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalExpr, PhysicalSortExpr, ScalarFunctionExpr};
+use pyo3::FromPyObject;
 
 use crate::errors::{Fault, Result};
 
@@ -20,8 +21,34 @@ type Expr = Arc<dyn PhysicalExpr>;
 /// Turns a column that does not sort as it is stored into one that does.
 pub type Decode = fn(&ArrayRef) -> std::result::Result<ArrayRef, ArrowError>;
 
-/// A column's position, whether it descends, and whether its nulls come first.
-pub type Key = (usize, bool, bool);
+#[derive(Clone, FromPyObject)]
+pub struct Key {
+    pub column: usize,
+    /// The way down to a struct's field. It is empty for a whole column.
+    pub fields: Vec<usize>,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+/// What a key can name: the positions that lead to a column or a struct's field, and their names.
+pub type Named = (Vec<usize>, Vec<String>);
+
+/// Each of `fields`, followed by those within it.
+pub fn nameable(fields: &Fields) -> Vec<Named> {
+    let mut all = Vec::new();
+    for (position, field) in fields.iter().enumerate() {
+        let within = match field.data_type() {
+            DataType::Struct(fields) => nameable(fields),
+            _ => Vec::new(),
+        };
+        for (mut positions, mut names) in std::iter::once(Named::default()).chain(within) {
+            positions.insert(0, position);
+            names.insert(0, field.name().clone());
+            all.push((positions, names));
+        }
+    }
+    all
+}
 
 /// `decoders` are for some columns, by position.
 pub fn ordering(
@@ -30,7 +57,7 @@ pub fn ordering(
     decoders: &[(usize, Decode)],
 ) -> Result<LexOrdering> {
     let mut ordering = Vec::new();
-    for &(column, descending, nulls_first) in keys {
+    for &Key { column, ref fields, descending, nulls_first } in keys {
         let field = schema.field(column);
         let mut key = Derived {
             expr: Arc::new(Column::new(field.name(), column)),
@@ -38,6 +65,9 @@ pub fn ordering(
         };
         if let Some(&(_, decode)) = decoders.iter().find(|decoder| decoder.0 == column) {
             key = key.then(decode)?;
+        }
+        for &field in fields {
+            key = key.then(move |array| field_of(array, field))?;
         }
         key.add_to(&mut ordering, SortOptions { descending, nulls_first })?;
     }

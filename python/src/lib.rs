@@ -23,4 +23,7 @@ mod _native {
     use crate::files::Files;
     #[pymodule_export]
     use crate::tables::{Indices, Sorted, Source};
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
 }

@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use crate::capsules::{ARRAY, Imported, SCHEMA, STREAM};
 use crate::categories::Categories;
 use crate::errors::{Fault, Result, guarded, internal};
-use crate::keys::{Key, ordering};
+use crate::keys::{Key, Named, nameable, ordering};
 use crate::sort::{Batches, Settings, Threads, check_signals, start};
 
 /// A longer batch is fed in slices, so that Ctrl-C is heard between them.
@@ -38,8 +38,8 @@ impl Source {
         Ok(Self { schema: Arc::clone(&first.schema), first: Some(first), rest })
     }
 
-    fn columns(&self) -> Vec<String> {
-        self.schema.fields().iter().map(|field| field.name().clone()).collect()
+    fn columns(&self) -> Vec<Named> {
+        nameable(self.schema.fields())
     }
 
     fn sort(&mut self, py: Python<'_>, keys: Vec<Key>, settings: Settings) -> Result<Sorted> {
@@ -55,9 +55,9 @@ impl Source {
         keys: Vec<Key>,
         settings: Settings,
     ) -> Result<Indices> {
-        let columns: Vec<usize> = keys.iter().map(|key| key.0).collect();
+        let columns: Vec<usize> = keys.iter().map(|key| key.column).collect();
         let keys: Vec<Key> =
-            keys.iter().zip(0..).map(|(key, column)| (column, key.1, key.2)).collect();
+            keys.into_iter().zip(0..).map(|(key, column)| Key { column, ..key }).collect();
         let mut fields = self.schema.project(&columns)?.fields().to_vec();
         fields.push(Arc::new(Field::new("row", DataType::UInt64, false)));
         let (schema, mut rows) = (Arc::new(Schema::new(fields)), 0);

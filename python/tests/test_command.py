@@ -135,7 +135,7 @@ def test_odd_column_names():
     for keys in ["a,b", '"x:y", "a,b":asc', 'Pick "up" time:DESC', '"Pick ""up"" time":desc']:
         assert sort("in.parquet", "--by", keys) == table.take([1, 0])
     assert "double quotes" in fails("in.parquet", "--by", "a,b:desc", "-o", "new")
-    assert "Did you mean" in fails("in.parquet", "--by", 'pick "up" time', "-o", "new")
+    assert "Did you mean" in fails("in.parquet", "--by", "pick up time", "-o", "new")
 
 
 def test_faults_name_the_file_and_the_cause():

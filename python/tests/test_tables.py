@@ -139,7 +139,7 @@ def test_the_generators_exception_comes_through(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "error", "words"),
     [
-        ({"keys": "City"}, KeyError, "Did you mean 'city'.*'day', 'city'"),
+        ({"keys": "citty"}, KeyError, "Did you mean 'city'.*'day', 'city'"),
         ({"keys": "town"}, ValueError, "no column 'town'"),
         ({"keys": []}, ValueError, "at least one key"),
         ({"keys": None}, TypeError, "keys must be"),

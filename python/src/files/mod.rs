@@ -13,7 +13,7 @@ use read::Inputs;
 use write::Target;
 
 use crate::errors::{Fault, Result, guarded, internal};
-use crate::keys::{Key, ordering};
+use crate::keys::{Key, Named, nameable, ordering};
 use crate::sort::{Settings, Threads, check_signals, start};
 
 /// What the tasks of one run tell the thread that waits for them.
@@ -36,8 +36,8 @@ impl Files {
         py.detach(|| Ok(Self(Arc::new(Inputs::open(paths)?))))
     }
 
-    fn columns(&self) -> Vec<String> {
-        self.0.schema.fields().iter().map(|field| field.name().clone()).collect()
+    fn columns(&self) -> Vec<Named> {
+        nameable(self.0.schema.fields())
     }
 
     /// `None` if some file does not say.

@@ -52,8 +52,8 @@ impl Stored {
     /// For those of `keys` that travel as bytes.
     pub fn decoders(&self, keys: &[Key]) -> Result<Vec<(usize, Decode)>> {
         let mut decoders = Vec::new();
-        for &(column, ..) in
-            keys.iter().filter(|key| self.leaves(key.0).any(|leaf| self.is_disguised(leaf)))
+        for &Key { column, .. } in
+            keys.iter().filter(|key| self.leaves(key.column).any(|leaf| self.is_disguised(leaf)))
         {
             let field = &self.schema.root_schema().get_fields()[column];
             let plain =

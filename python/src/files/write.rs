@@ -189,7 +189,7 @@ fn properties(target: &Target, inputs: &Inputs, keys: &[Key]) -> Result<WriterPr
     let chosen = chosen
         .map_err(|error| Fault::value(format!("that compression cannot be used: {error}")))?;
     // Parquet can say only that leaves are in order, so the list ends at a nested key.
-    let sorting = keys.iter().map_while(|&(column, descending, nulls_first)| {
+    let sorting = keys.iter().map_while(|&Key { column, descending, nulls_first, .. }| {
         let leaf = stored
             .leaves(column)
             .next()
