@@ -33,6 +33,9 @@ mod spill;
 #[cfg(operator)]
 mod version;
 
+#[cfg(operator)]
+mod tasks;
+
 #[cfg(arrow)]
 mod lexsort;
 

@@ -10,10 +10,11 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use tokio::sync::oneshot;
 
+use super::Sort;
 use super::segment::{Segment, Segments};
-use super::{Sort, tasks};
 use crate::payload::{Batch, Copying, Rows, moved_bytes};
 use crate::sorter::Sizes;
+use crate::tasks;
 
 /// Batches that are to become one.
 #[derive(Default)]

@@ -9,10 +9,11 @@ use datafusion::common::{Result, internal_datafusion_err, resources_err};
 use super::footprint::ARRAY_BYTES;
 use super::ingest::Ingest;
 use super::segment::{Segments, sizes};
-use super::{Claim, Input, Pass, Sort, tasks};
+use super::{Claim, Input, Pass, Sort};
 use crate::payload::Copying;
 use crate::sorter::{Load, Output, Pile, Sizes, Sorted, Tree};
-use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill, joined, lock};
+use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill};
+use crate::tasks::{self, joined, lock};
 
 /// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
 /// in memory; with too few, a range could not be divided at all.
@@ -82,7 +83,7 @@ impl Ingest {
         sorted.keep_shared(|buffers| {
             let room =
                 (self.claim.size() / INDEX_SHARE).saturating_sub(self.spilled.resident_bytes);
-            let kept = spill.residents.keep(buffers, room);
+            let kept = spill.format.residents.keep(buffers, room);
             self.spilled.resident_bytes += kept.unwrap_or(0);
             self.spilled.index_bytes += kept.unwrap_or(0);
             kept.is_some()

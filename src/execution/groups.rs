@@ -9,9 +9,10 @@ use futures::stream::BoxStream;
 
 use super::ingest::Ingest;
 use super::segment::Segments;
-use super::{Input, Pass, Sort, tasks};
+use super::{Input, Pass, Sort};
 use crate::payload::Batch;
 use crate::sorter::Sizes;
+use crate::tasks;
 
 /// Groups are sorted once they add up to this many rows: enough to be worth a task.
 const SEGMENT_ROWS: usize = 1 << 14;

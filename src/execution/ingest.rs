@@ -8,9 +8,10 @@ use futures::TryStreamExt;
 use super::external::Spilled;
 use super::footprint::{ARRAY_BYTES, Footprint, Price};
 use super::limit::Pruner;
-use super::{Batches, Claim, Pass, tasks};
+use super::{Batches, Claim, Pass};
 use crate::payload::{Batch, Interner, Rows, moved_bytes, owned_bytes};
 use crate::sorter::{Counted, Load, Pile, Tally};
+use crate::tasks;
 
 /// Less than this is not worth a run: its index would take a large part of what it frees.
 const MIN_RUN_BYTES: usize = 48 << 10;
@@ -267,7 +268,7 @@ impl Ingest {
 impl Pass {
     fn footprint(&self) -> Footprint {
         Footprint::new(
-            self.sort.spill.iter().flat_map(|spill| spill.residents.allocations()).collect(),
+            self.sort.spill.iter().flat_map(|spill| spill.format.residents.allocations()).collect(),
         )
     }
 }

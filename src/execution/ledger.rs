@@ -15,7 +15,7 @@ use datafusion::execution::memory_pool::{
 use datafusion::physical_plan::metrics::Gauge;
 use tokio::sync::Notify;
 
-use crate::spill::lock;
+use crate::tasks::lock;
 
 /// What a partition needs to go on at a useful pace, which is secured before any takes more: the
 /// first if the pool has plenty, and the second where that is not known.

@@ -9,7 +9,7 @@ use super::segment::sizes;
 use crate::keys::{Bound, Cut};
 use crate::payload::{Batch, Copying, Rows};
 use crate::sorter::{Output, Pile};
-use crate::spill::lock;
+use crate::tasks::lock;
 
 /// Rows past the limit are dropped once this many times the limit are held.
 const PRUNE_MULTIPLE: usize = 2;

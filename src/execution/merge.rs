@@ -12,10 +12,11 @@ use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
 use super::segment::Segments;
-use super::{Batches, Claim, Pass, Sort, tasks};
+use super::{Batches, Claim, Pass, Sort};
 use crate::keys::Keys;
 use crate::payload::{Batch, owned_bytes};
 use crate::sorter::{Load, Pile, Sizes};
+use crate::tasks;
 
 /// A range has this many rows, which fit in cache; or this many for each stream, so that finding
 /// its end in all of them costs little.

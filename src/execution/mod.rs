@@ -20,7 +20,6 @@ mod limit;
 mod merge;
 mod metrics;
 mod segment;
-mod tasks;
 
 use std::sync::{Arc, Mutex};
 
@@ -37,7 +36,8 @@ use segment::Segments;
 
 use crate::payload::Batch;
 use crate::sorter::{Counted, Pile, Scratch, Shape, Tree};
-use crate::spill::{Spill, lock};
+use crate::spill::Spill;
+use crate::tasks::{self, lock};
 
 /// Batches of the shape's columns.
 pub(crate) type Batches = BoxStream<'static, Result<Batch>>;

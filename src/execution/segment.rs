@@ -9,9 +9,10 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Claim, Pass, Sort, tasks};
+use super::{Claim, Pass, Sort};
 use crate::payload::{Batch, Copying, Measure, moved_bytes, owned_bytes};
 use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, Tree};
+use crate::tasks;
 
 /// In a limited pool, text this short on average is copied to the output. The operators above are
 /// charged for every buffer that a batch refers to, and stock's would be no larger than its rows'.

@@ -17,7 +17,7 @@ use super::keys::record_batch;
 use crate::execution::OnCutoff;
 use crate::payload::Batch;
 use crate::sorter::Shape;
-use crate::spill::lock;
+use crate::tasks::lock;
 use crate::version::reset_filter;
 
 type Expr = Arc<dyn PhysicalExpr>;

@@ -9,8 +9,9 @@ use arrow::buffer::Buffer;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{DiskManager, SpillFile};
 
-use super::lock;
-use super::tape::{Tape, Then};
+use super::errors::{could_not_read, could_not_write, cut_short};
+use super::stream::{Streamed, Then};
+use crate::tasks::lock;
 use crate::version::Sink;
 
 /// Files per operator and level of recursion, however many partitions there are. Each takes three
@@ -48,7 +49,7 @@ impl SharedFiles {
 pub(super) struct File {
     writer: tokio::sync::Mutex<Writer>,
     reader: OnceLock<std::fs::File>,
-    tape: tokio::sync::Mutex<Tape>,
+    streamed: tokio::sync::Mutex<Streamed>,
     shared: bool,
     /// Last, so that the handles are closed before it is deleted.
     file: Arc<dyn SpillFile>,
@@ -73,7 +74,7 @@ impl File {
         Ok(Self {
             writer: Writer::Unopened.into(),
             reader: OnceLock::new(),
-            tape: Tape::default().into(),
+            streamed: Streamed::default().into(),
             shared: file.path().is_some_and(is_plain),
             file,
         })
@@ -162,7 +163,7 @@ impl File {
 
     /// For a file that cannot seek.
     pub async fn read_streamed(&self, bytes: Range<u64>, then: Then) -> Result<Buffer> {
-        self.tape.lock().await.read(&*self.file, bytes, then).await.map_err(could_not_read)
+        self.streamed.lock().await.read(&*self.file, bytes, then).await.map_err(could_not_read)
     }
 }
 
@@ -179,16 +180,4 @@ fn read_some(mut file: &std::fs::File, buffer: &mut [u8], offset: u64) -> io::Re
     let _alone = lock(&POSITION);
     file.seek(SeekFrom::Start(offset))?;
     file.read(buffer)
-}
-
-fn could_not_write(error: DataFusionError) -> DataFusionError {
-    error.context("FractalSortExec could not write a spill file")
-}
-
-pub(super) fn could_not_read(error: DataFusionError) -> DataFusionError {
-    error.context("FractalSortExec could not read a spill file")
-}
-
-pub(super) fn cut_short() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "the spill file was cut short")
 }

@@ -13,14 +13,15 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use arrow::array::{ArrayData, AsArray, RecordBatch, UInt8Array, make_array};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::datatypes::{DataType, UInt8Type};
+use arrow::ipc::CompressionType;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use datafusion::common::Result;
 use foldhash::HashMap;
 
-use super::Spill;
-use super::file::cut_short;
+use super::errors::cut_short;
 use crate::payload::{Batch, child_types};
+use crate::sorter::Shape;
 
 /// Enough for every Arrow type to be read back without a copy.
 pub(super) const ALIGNMENT: usize = 16;
@@ -72,7 +73,18 @@ fn identity(buffer: &Buffer) -> (usize, usize) {
     (buffer.as_ptr() as usize, buffer.len())
 }
 
-impl Spill {
+/// How the pieces of some runs are encoded.
+pub(crate) struct Format {
+    pub(super) shape: Arc<Shape>,
+    compression: Option<CompressionType>,
+    pub residents: Residents,
+}
+
+impl Format {
+    pub(super) fn new(shape: &Arc<Shape>, compression: Option<CompressionType>) -> Self {
+        Self { shape: Arc::clone(shape), compression, residents: Residents::default() }
+    }
+
     /// Appends `batch`, which must own its buffers, to `out`. Returns its size before compression.
     pub(super) fn encode(&self, batch: &Batch, out: &mut Vec<u8>) -> Result<usize> {
         let start = out.len();

@@ -11,8 +11,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::file::File;
 use super::run::{Run, WRITE_BYTES};
-use super::tape::Then;
-use super::{Spill, joined};
+use super::store::Spill;
+use super::stream::Then;
+use crate::tasks::joined;
 
 /// Leaves `runs` in at most `streams` streamed files, and returns the bytes that it wrote. A joined
 /// file has its pieces in the order of `needed_at`, which is told a piece's run and bin.

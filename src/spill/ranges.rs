@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::Spill;
 use super::join::join_files;
 use super::read::{KeyRange, Read, Source};
 use super::run::Run;
-use super::tape::{STREAM_BYTES, Then};
+use super::store::Spill;
+use super::stream::{STREAM_BYTES, Then};
 use crate::histogram::Bins;
 use crate::keys::{Bound, Cursor, Cut};
 use crate::sorter::Tree;
@@ -85,7 +85,7 @@ impl Ranges {
                 let (bin, numbers) = (usize::from(piece.bin), &trees[*tree].1);
                 let first = &mut fences[numbers[bin] as usize];
                 first.starting += piece.bytes();
-                first.one_key |= run.tree.cursor(&spill.shape.keys, bin) == Cursor::END;
+                first.one_key |= run.tree.cursor(&spill.format.shape.keys, bin) == Cursor::END;
                 fences[numbers[bin + 1] as usize].ending += piece.bytes();
             }
         }
@@ -149,7 +149,8 @@ impl Ranges {
     }
 
     fn cut(&self, fence: usize) -> Arc<Cut> {
-        let (Fence { tree, bin, .. }, keys) = (self.fences[fence], &self.source.spill.shape.keys);
+        let (Fence { tree, bin, .. }, keys) =
+            (self.fences[fence], &self.source.spill.format.shape.keys);
         Arc::new(Cut::new(keys, &self.trees[tree as usize].0.bound(keys, bin as usize)))
     }
 
@@ -189,7 +190,7 @@ fn range_bytes(wanted: usize, fitting: usize, overlap: usize) -> usize {
 /// The distinct bounds of `trees` in order. Each tree is told where its own are.
 fn fences(spill: &Spill, trees: &mut [(Arc<Tree>, Vec<u32>)]) -> Vec<Fence> {
     // Keys may be long, so only one bound of each tree exists at a time.
-    let bound = |tree: &Tree, bin: usize| tree.bound(&spill.shape.keys, bin);
+    let bound = |tree: &Tree, bin: usize| tree.bound(&spill.format.shape.keys, bin);
     let first = |(number, (tree, _)): (usize, &(Arc<Tree>, _))| {
         std::cmp::Reverse((bound(tree, 0), number, 0))
     };

@@ -12,12 +12,14 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use super::file::{File, could_not_read};
+use super::errors::could_not_read;
+use super::file::File;
 use super::run::Piece;
-use super::tape::Then;
-use super::{Spill, joined};
+use super::store::Spill;
+use super::stream::Then;
 use crate::keys::{Cut, Reader};
 use crate::payload::{Batch, Copying, Rows};
+use crate::tasks::joined;
 
 /// What all ranges of some runs read with.
 pub(super) struct Source {
@@ -144,12 +146,12 @@ async fn stream_pieces(reads: &[(usize, &Read)]) -> Result<Vec<(usize, Buffer)>>
 
 impl Read {
     fn rows(&self, spill: &Spill, stored: Buffer) -> Result<Batch> {
-        let batch = spill.decode(stored).map_err(could_not_read)?;
+        let batch = spill.format.decode(stored).map_err(could_not_read)?;
         if self.from.is_none() && self.to.is_none() {
             return Ok(batch);
         }
         let rows = Rows::of([&batch]);
-        let reader = Reader::new(&spill.shape.keys, &rows);
+        let reader = Reader::new(&spill.format.shape.keys, &rows);
         let all = || (0..batch.rows as u32).collect();
         let mut within: Vec<u32> = self.to.as_ref().map_or_else(all, |to| to.rows_before(&reader));
         let mut early = self.from.iter().flat_map(|from| from.rows_before(&reader)).peekable();

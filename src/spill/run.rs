@@ -7,9 +7,10 @@ use datafusion::common::{Result, resources_datafusion_err};
 
 use super::file::File;
 use super::format::ALIGNMENT;
-use super::{Spill, lock};
+use super::store::Spill;
 use crate::payload::Batch;
 use crate::sorter::Tree;
+use crate::tasks::lock;
 
 /// Pieces are joined into writes of this size, which stays in cache.
 pub(super) const WRITE_BYTES: usize = 256 << 10;
@@ -103,7 +104,7 @@ impl RunWriter {
     /// Adds the next rows, which are all of `bin`. Returns the bytes that they will take on disk.
     pub fn push(&self, pieces: &mut Pieces, batch: &Batch, bin: usize) -> Result<usize> {
         let start = pieces.bytes.len();
-        let plain = self.spill.encode(batch, &mut pieces.bytes)?;
+        let plain = self.spill.format.encode(batch, &mut pieces.bytes)?;
         let stored = pieces.bytes.len() - start;
         let units = |bytes: usize| u32::try_from(bytes / ALIGNMENT).map_err(|_| too_large());
         pieces.pieces.push(Piece {

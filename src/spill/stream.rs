@@ -9,14 +9,14 @@ use foldhash::HashMap;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::file::cut_short;
+use super::errors::cut_short;
 
 /// What an open stream is taken to hold. Its store chooses, and does not tell.
 pub(super) const STREAM_BYTES: usize = 16 << 10;
 
 /// Pieces that are read in the order of the file cost one request in all.
 #[derive(Default)]
-pub(super) struct Tape {
+pub(super) struct Streamed {
     head: Option<Head>,
     /// Pieces that will be read again, by offset.
     kept: HashMap<u64, Buffer>,
@@ -40,7 +40,7 @@ struct Head {
     offset: u64,
 }
 
-impl Tape {
+impl Streamed {
     pub async fn read(
         &mut self,
         file: &dyn SpillFile,

@@ -1,25 +1,36 @@
 //! Spawning work on DataFusion's runtime, and taking in its results.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use datafusion::common::Result;
 use datafusion::common::runtime::{JoinSet, SpawnedTask};
+use datafusion::common::{DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, stream};
 use tokio::sync::mpsc;
 
-use crate::spill::{joined, lock};
+/// A task's result. As elsewhere in DataFusion, a panic in it, a user function's say, goes on up.
+pub(crate) fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
+    result.unwrap_or_else(|error| match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
+    })
+}
+
+/// No state behind these locks is left half changed by a panic.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Starts `work` on a task of its own, which stops if the result is dropped.
-pub(super) fn spawn<T: Send + 'static>(
+pub(crate) fn spawn<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> BoxFuture<'static, Result<T>> {
     SpawnedTask::spawn(work).map(joined).boxed()
 }
 
 /// Runs `tasks` in parallel, or a single one in place. The first error stops the others.
-pub(super) async fn all<T: Send + 'static>(
+pub(crate) async fn all<T: Send + 'static>(
     mut tasks: Vec<impl Future<Output = Result<T>> + Send + 'static>,
 ) -> Result<Vec<T>> {
     if let Some(only) = (tasks.len() == 1).then(|| tasks.remove(0)) {
@@ -39,7 +50,7 @@ pub(super) async fn all<T: Send + 'static>(
 
 /// The result of `work` for each of `items`, in order. Each of `tasks` tasks takes the next item
 /// when it is free, and is told its own number.
-pub(super) async fn share<
+pub(crate) async fn share<
     I: Send + 'static,
     T: Send + 'static,
     F: Future<Output = Result<T>> + Send,
@@ -69,7 +80,7 @@ pub(super) async fn share<
 
 /// What `produce` sends, and then its error if it has one. It runs on a task of its own from the
 /// first poll on, at most `ahead` items ahead.
-pub(super) fn produced<T: Send + 'static, F: Future<Output = Result<()>> + Send + 'static>(
+pub(crate) fn produced<T: Send + 'static, F: Future<Output = Result<()>> + Send + 'static>(
     ahead: usize,
     produce: impl FnOnce(mpsc::Sender<T>) -> F + Send + 'static,
 ) -> BoxStream<'static, Result<T>> {
@@ -83,7 +94,7 @@ pub(super) fn produced<T: Send + 'static, F: Future<Output = Result<()>> + Send 
 }
 
 /// `items`, polled by a task of its own.
-pub(super) fn ahead<T: Send + 'static>(
+pub(crate) fn ahead<T: Send + 'static>(
     mut items: BoxStream<'static, Result<T>>,
     ahead: usize,
 ) -> BoxStream<'static, Result<T>> {

@@ -1,0 +1,43 @@
+//! Where and how rows are spilled.
+
+use std::sync::Arc;
+
+use datafusion::execution::{DiskManager, TaskContext};
+
+use super::file::SharedFiles;
+use super::format::Format;
+use super::stream::STREAM_BYTES;
+use crate::sorter::Shape;
+
+/// What the runs of one pass are written to, and in which form.
+pub(crate) struct Spill {
+    pub(super) disk: Arc<DiskManager>,
+    pub(super) files: Arc<SharedFiles>,
+    pub format: Format,
+}
+
+impl Spill {
+    /// `None` if the session does not allow spilling.
+    pub fn new(
+        shape: &Arc<Shape>,
+        files: &Arc<SharedFiles>,
+        context: &TaskContext,
+    ) -> Option<Self> {
+        let disk = Arc::clone(&context.runtime_env().disk_manager);
+        disk.tmp_files_enabled().then(|| Self {
+            disk,
+            files: Arc::clone(files),
+            format: Format::new(shape, context.session_config().spill_compression().into()),
+        })
+    }
+
+    /// How many files may be streamed at once, for the runs of `partitions`, in `bytes` of memory.
+    /// As in DataFusion's own sort, the fan-in is that of each partition, and at least two.
+    pub(super) fn most_streams(&self, partitions: usize, bytes: usize) -> usize {
+        let allowed = match self.disk.max_spill_merge_fan_in() {
+            0 => usize::MAX,
+            fan_in => fan_in.saturating_mul(partitions),
+        };
+        allowed.min(bytes / STREAM_BYTES).max(2)
+    }
+}
