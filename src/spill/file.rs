@@ -26,7 +26,7 @@ pub(crate) struct SharedFiles(Mutex<HashMap<Slot, Weak<File>>>);
 type Slot = (usize, usize, usize);
 
 impl SharedFiles {
-    /// A file to append to. It is the caller's own unless it [is shared](File::is_shared).
+    /// A file to append to. It is the caller's own unless it [can seek](File::can_seek).
     pub(super) fn open(
         &self,
         disk: &Arc<DiskManager>,
@@ -39,7 +39,7 @@ impl SharedFiles {
             return Ok(file);
         }
         let file = Arc::new(File::create(disk)?);
-        if file.shared {
+        if file.can_seek {
             *slot = Arc::downgrade(&file);
         }
         Ok(file)
@@ -50,7 +50,7 @@ pub(super) struct File {
     writer: tokio::sync::Mutex<Writer>,
     reader: OnceLock<std::fs::File>,
     streamed: tokio::sync::Mutex<Streamed>,
-    shared: bool,
+    can_seek: bool,
     /// Last, so that the handles are closed before it is deleted.
     file: Arc<dyn SpillFile>,
 }
@@ -75,20 +75,16 @@ impl File {
             writer: Writer::Unopened.into(),
             reader: OnceLock::new(),
             streamed: Streamed::default().into(),
-            shared: file.path().is_some_and(is_plain),
+            can_seek: file.path().is_some_and(is_plain),
             file,
         })
     }
 
-    /// Whether it is one of DataFusion's own, which can be read while others still append. Any
-    /// other store's must be finished first.
-    pub fn is_shared(&self) -> bool {
-        self.shared
-    }
-
-    /// Whether it can be read from anywhere, and not only from its start.
+    /// Whether it is one of DataFusion's own, which can be read from anywhere while others still
+    /// append. Any other store's must be finished and then streamed, even if it has a path: what
+    /// lies there may be encrypted or compressed.
     pub fn can_seek(&self) -> bool {
-        self.file.path().is_some()
+        self.can_seek
     }
 
     /// Returns where `bytes` start.
@@ -105,7 +101,7 @@ impl File {
                 _ => return Err(io::Error::other("the file is closed").into()),
             };
             sink.write(bytes).await?;
-            if self.shared {
+            if self.can_seek {
                 sink.flush().await?;
             }
             Ok((sink, offset))

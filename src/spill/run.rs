@@ -135,7 +135,7 @@ impl RunWriter {
     /// A store of another kind gets a file for each run.
     fn file(&self, task: usize) -> Result<(Arc<File>, u16)> {
         let mut files = lock(&self.files);
-        let file = match files.iter().find(|file| !file.is_shared()) {
+        let file = match files.iter().find(|file| !file.can_seek()) {
             Some(own) => Arc::clone(own),
             None => self.spill.files.open(&self.spill.disk, self.depth, self.partition + task)?,
         };
@@ -150,7 +150,7 @@ impl RunWriter {
     /// `parts` have been flushed, and are in the order of their rows.
     pub async fn finish(&self, tree: Arc<Tree>, parts: Vec<Pieces>) -> Result<Run> {
         let files = std::mem::take(&mut *lock(&self.files));
-        for file in files.iter().filter(|file| !file.is_shared()) {
+        for file in files.iter().filter(|file| !file.can_seek()) {
             file.finish().await?;
         }
         let mut pieces: Vec<_> = parts.into_iter().flat_map(|part| part.pieces).collect();

@@ -1,5 +1,7 @@
-//! A spill store whose files have no path, so that each can only be streamed from its start.
+//! A spill store whose files can only be streamed from their start.
 
+use std::io::{self, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -19,6 +21,29 @@ enum Fault {
     StreamEndsEarly,
 }
 
+/// Stands for encryption: the bytes in a file are not those that were written.
+fn scrambled(bytes: &[u8]) -> Vec<u8> {
+    bytes.iter().map(|byte| !byte).collect()
+}
+
+struct Scrambler(Box<dyn SpillWriter>);
+
+impl Write for Scrambler {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(&scrambled(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+impl SpillWriter for Scrambler {
+    fn finish(&mut self) -> Result<()> {
+        self.0.finish()
+    }
+}
+
 #[derive(Default)]
 struct Counts {
     files: AtomicUsize,
@@ -33,6 +58,7 @@ struct Store {
     disk: Arc<DiskManager>,
     counts: Arc<Counts>,
     fault: Option<Fault>,
+    tells_path: bool,
 }
 
 struct Object(Arc<dyn SpillFile>, Store);
@@ -45,12 +71,16 @@ impl TempFileFactory for Store {
 }
 
 impl SpillFile for Object {
+    fn path(&self) -> Option<&Path> {
+        self.0.path().filter(|_| self.1.tells_path)
+    }
+
     fn size(&self) -> Option<u64> {
         self.0.size()
     }
 
     fn open_writer(&self) -> Result<Box<dyn SpillWriter>> {
-        self.0.open_writer()
+        Ok(Box::new(Scrambler(self.0.open_writer()?)))
     }
 
     fn read_stream(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
@@ -60,7 +90,7 @@ impl SpillFile for Object {
         counts.most_open.fetch_max(Arc::strong_count(&open) - 1, Relaxed);
 
         // Parts end anywhere, and may be empty.
-        let bytes = Bytes::from(std::fs::read(self.0.path().unwrap())?);
+        let bytes = Bytes::from(scrambled(&std::fs::read(self.0.path().unwrap())?));
         let parts = bytes.chunks(10_007).flat_map(|part| [bytes.slice_ref(part), Bytes::new()]);
         let mut parts: Vec<_> = parts.map(Ok).collect();
         if let Some(fault) = fault {
@@ -84,17 +114,19 @@ struct Case {
     partitions: usize,
     pool_bytes: usize,
     fan_in: usize,
+    tells_path: bool,
 }
 
-const ROOMY: Case = Case { rows: 90_000, partitions: 2, pool_bytes: 3 * MB, fan_in: 0 };
-const NARROW: Case = Case { rows: 90_000, partitions: 2, pool_bytes: 2 * MB, fan_in: 1 };
-const CRAMPED: Case = Case { rows: 300_000, partitions: 1, pool_bytes: 512 * KB, fan_in: 0 };
+const ROOMY: Case =
+    Case { rows: 90_000, partitions: 2, pool_bytes: 3 * MB, fan_in: 0, tells_path: false };
+const NARROW: Case = Case { pool_bytes: 2 * MB, fan_in: 1, ..ROOMY };
+const CRAMPED: Case = Case { rows: 300_000, partitions: 1, pool_bytes: 512 * KB, ..ROOMY };
 
 /// Sorts through a new store, which must be empty afterwards.
 async fn sort(pattern: Pattern, case: Case, fault: Option<Fault>) -> (Result<Plan>, Arc<Counts>) {
-    let Case { rows, partitions, pool_bytes, fan_in } = case;
+    let Case { rows, partitions, pool_bytes, fan_in, tells_path } = case;
     let disk = Arc::new(DiskManagerBuilder::default().build().unwrap());
-    let store = Store { disk, counts: Arc::default(), fault };
+    let store = Store { disk, counts: Arc::default(), fault, tells_path };
     let manager = DiskManagerBuilder::default()
         .with_temp_file_factory(Arc::new(store.clone()))
         .with_max_spill_merge_fan_in(fan_in);
@@ -153,4 +185,11 @@ async fn a_stream_may_fail_or_end_early() {
             assert!(error.contains(cause), "{error}");
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_with_a_path_is_read_through_its_store_too() {
+    let (outcome, counts) = sort(Pattern::Uniform, Case { tells_path: true, ..ROOMY }, None).await;
+    let runs = metric(&outcome.unwrap(), "spill_count");
+    assert!(runs > 0 && counts.streams.load(Relaxed) == runs);
 }
