@@ -22,6 +22,7 @@ use super::stock::StockSort;
 use crate::execution::{Input, Ledger, Limit, Project, Sort, SortMetrics};
 use crate::payload::Batch;
 use crate::spill::{SharedFiles, Spill};
+use crate::version::input_context;
 
 /// Sorts by folding its batches into a fractal histogram and reconstructing the rows from its bins.
 ///
@@ -263,6 +264,7 @@ impl ExecutionPlan for FractalSortExec {
         let names = partitions.clone().map(|partition| format!("FractalSortExec[{partition}]"));
         let (pool, peak) = (context.memory_pool(), &sort.metrics.peak_memory);
         let claims = self.ledger.open(pool, names, siblings, sort.spill.is_some(), peak);
+        let context = input_context(self.input(), &context)?;
         let input = |(partition, claim)| {
             Ok(Input {
                 partition,

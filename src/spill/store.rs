@@ -8,6 +8,7 @@ use super::file::SharedFiles;
 use super::format::Format;
 use super::stream::STREAM_BYTES;
 use crate::sorter::Shape;
+use crate::version::disk_manager;
 
 /// What the runs of one pass are written to, and in which form.
 pub(crate) struct Spill {
@@ -23,7 +24,7 @@ impl Spill {
         files: &Arc<SharedFiles>,
         context: &TaskContext,
     ) -> Option<Self> {
-        let disk = Arc::clone(&context.runtime_env().disk_manager);
+        let disk = disk_manager(context);
         disk.tmp_files_enabled().then(|| Self {
             disk,
             files: Arc::clone(files),

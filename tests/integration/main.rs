@@ -20,6 +20,7 @@ mod order;
 #[path = "../../src/patterns.rs"]
 mod patterns;
 mod plans;
+mod repartition;
 mod rows;
 mod runtime;
 mod session;
