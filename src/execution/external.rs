@@ -216,7 +216,7 @@ impl Pass {
         let (rows, bytes) =
             runs.iter().map(Run::load).fold((0, 0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
         let sizes = Sizes::new(Load::new(&self.sort.shape, rows, bytes), 1, usize::MAX);
-        claim.try_hold(claim.expected().min(2 * claim.size()));
+        claim.may_hold(claim.expected().min(2 * claim.size()));
         let room = claim.size().saturating_sub(index_bytes);
         // A range of one leaf needs no second fold.
         let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)

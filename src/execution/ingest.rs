@@ -130,7 +130,9 @@ impl Ingest {
         loop {
             let (price, moved) = (self.price(&rest), rest.bytes(rest.rows, moved_bytes));
             let is_lean = price.unused <= self.most_unused().max(self.footprint.unused);
-            if is_lean && self.claim.hold(self.needed(rest.rows, moved, price.bytes)).await {
+            if is_lean
+                && self.claim.may_hold_after_loans(self.needed(rest.rows, moved, price.bytes)).await
+            {
                 self.footprint.add(price);
                 self.pass.sort.metrics.folding(|| self.pile.push(rest));
                 return Ok(());
@@ -146,10 +148,10 @@ impl Ingest {
                 most_bytes.min((self.claim.expected() / COPIED_SHARE).max(MIN_RUN_BYTES / 2));
             let (rows, bytes) = head(&rest, most_bytes);
             let needed = self.needed(rows, bytes, bytes + ARRAY_BYTES * rest.columns.len());
-            if !self.claim.hold(needed).await {
+            if !self.claim.may_hold_after_loans(needed).await {
                 // Only a few rows are worth taking what the others were to have.
                 let is_little = rows == 1 || bytes <= MIN_RUN_BYTES;
-                if is_a_run || !is_little || !self.claim.insist(needed) {
+                if is_a_run || !is_little || self.claim.require(needed).is_err() {
                     if is_a_run || can_spill && is_little {
                         self.make_room().await?;
                         continue;

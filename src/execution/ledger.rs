@@ -1,9 +1,16 @@
-//! The one place that answers: may I hold this, or must I spill?
+//! The one place that answers: may I hold this?
 //!
-//! A sort that took all that the pool would give would starve the operators around it. Many cannot
-//! spill, and a repartition that has to can deadlock. So an operator grows only while it leaves as
-//! much free as it holds. That needs no knowledge of the limit: a pool that hides it is asked for
-//! both parts at once, and is given the free part back.
+//! **The rule.** Each partition first secures a floor. Beyond that, an operator may grow only while
+//! it leaves as much of the pool free as it holds, since the operators around it may be unable to
+//! spill. A partition that holds less than its siblings need only leave what they would all hold at
+//! its size. The rule needs no knowledge of the limit: a pool that hides it is asked for both parts
+//! at once, and is given the free part back. Only what a partition cannot take another step without
+//! is exempt, and if the pool refuses that, the query fails.
+//!
+//! **Why nothing waits in a circle.** No one waits for the pool, or for another partition. The only
+//! wait is that of a claim for its own loans. A loan belongs to rows that are earlier in the output
+//! than any that the lender still has, and it needs nothing from the lender to finish them. So it
+//! comes back as soon as the reader takes those rows, and the reader wants those first.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -17,19 +24,46 @@ use tokio::sync::Notify;
 
 use crate::tasks::lock;
 
-/// What a partition needs to go on at a useful pace, which is secured before any takes more: the
-/// first if the pool has plenty, and the second where that is not known.
+/// A floor with which a partition goes on at a useful pace, even if others take all the rest.
 const FLOOR_BYTES: usize = 2 << 20;
+
+/// The floors of an operator take at most this share of what is free, as most are never needed.
+const FLOORS_SHARE: usize = 8;
+
+/// The floor where it is not known what is free: enough to write a run.
 const BLIND_FLOOR_BYTES: usize = 256 << 10;
 
-/// With less than this a partition cannot write a run. It is secured even in a pool that is nearly full.
-const LEAST_FLOOR_BYTES: usize = 64 << 10;
+/// The end of a pool is left for the floors of sorts that have yet to start: this share of it, or
+/// this much in a large one.
+const END_SHARE: usize = 4;
+const MAX_END_BYTES: usize = 16 * FLOOR_BYTES;
 
-/// This share of a pool is taken only for what a sort cannot do without, since others may start yet.
-const LAST_SHARE: usize = 4;
+/// A claim grows by at least this share of its size, so that the pool is asked seldom.
+const STEP_SHARE: usize = 8;
 
 /// What a pool that hides its limit is taken to offer, until it has given more or refused.
 const GUESSED_BYTES: usize = 32 << 20;
+
+/// What memory is held for, which decides how much is left to others.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Holder {
+    Sort,
+    SortWithoutDisk,
+    Merge,
+}
+
+impl Holder {
+    /// What must stay free for each byte that is held.
+    fn spare_multiple(self) -> usize {
+        match self {
+            Self::Sort => 1,
+            // It would fail if it were refused.
+            Self::SortWithoutDisk => 0,
+            // All beyond its floor is for rows that the reader may never want.
+            Self::Merge => 8,
+        }
+    }
+}
 
 /// What all partitions of one operator hold.
 #[derive(Debug, Default)]
@@ -41,7 +75,7 @@ struct Terms {
     pool: Arc<dyn MemoryPool>,
     /// Of the whole operator.
     partitions: usize,
-    can_spill: bool,
+    holder: Holder,
     held: AtomicUsize,
     peak: Gauge,
 }
@@ -72,31 +106,51 @@ impl Ledger {
         pool: &Arc<dyn MemoryPool>,
         names: impl Iterator<Item = String>,
         partitions: usize,
-        can_spill: bool,
+        holder: Holder,
         peak: &Gauge,
     ) -> Vec<Claim> {
         let (ledger, partitions) = (Arc::clone(self), partitions.max(1));
         let (held, peak) = (AtomicUsize::new(0), peak.clone());
         let terms =
-            Arc::new(Terms { ledger, pool: Arc::clone(pool), partitions, can_spill, held, peak });
-        let floor = match pool.memory_limit() {
-            MemoryLimit::Finite(limit) if can_spill => {
-                let share = |bytes: usize| bytes / (2 * LAST_SHARE) / partitions;
-                share(limit.saturating_sub(pool.reserved()))
-                    .clamp(share(limit).min(LEAST_FLOOR_BYTES), FLOOR_BYTES)
-            }
-            MemoryLimit::Unknown if can_spill => BLIND_FLOOR_BYTES,
-            _ => 0,
+            Arc::new(Terms { ledger, pool: Arc::clone(pool), partitions, holder, held, peak });
+        let can_spill = holder == Holder::Sort;
+        let floor = match terms.free() {
+            _ if !can_spill || !terms.is_bounded() => 0,
+            Some(free) => (free / FLOORS_SHARE / partitions).min(FLOOR_BYTES),
+            None => BLIND_FLOOR_BYTES,
         };
         let open = |name: String| {
             let reservation = MemoryConsumer::new(name).with_can_spill(can_spill).register(pool);
             let mut claim = Claim::new(Arc::clone(&terms), vec![reservation], None);
             claim.floor = floor;
             // A few rows can do with less, so a refusal is no fault yet.
-            let _ = claim.grow(floor, |_, _| 0);
+            let _ = claim.account.grow(floor, 0);
             claim
         };
         names.map(open).collect()
+    }
+}
+
+impl Terms {
+    fn is_bounded(&self) -> bool {
+        !matches!(self.pool.memory_limit(), MemoryLimit::Infinite)
+    }
+
+    /// `None` unless the pool tells its limit.
+    fn limit(&self) -> Option<usize> {
+        match self.pool.memory_limit() {
+            MemoryLimit::Finite(limit) => Some(limit),
+            _ => None,
+        }
+    }
+
+    fn free(&self) -> Option<usize> {
+        self.limit().map(|limit| limit.saturating_sub(self.pool.reserved()))
+    }
+
+    /// What the rule gives one partition if all are alike, and they have `bytes` to themselves.
+    fn share_of(&self, bytes: usize) -> usize {
+        bytes / (1 + self.holder.spare_multiple()) / self.partitions
     }
 }
 
@@ -137,108 +191,56 @@ impl Claim {
 
     /// Whether memory may run out.
     pub(super) fn is_bounded(&self) -> bool {
-        !matches!(self.account.terms.pool.memory_limit(), MemoryLimit::Infinite)
+        self.account.terms.is_bounded()
     }
 
     /// About what it could grow to.
     pub(super) fn expected(&self) -> usize {
         let Account { terms, borrowed, reservations, .. } = &*self.account;
-        match (terms.pool.memory_limit(), borrowed) {
-            (MemoryLimit::Infinite, _) => usize::MAX,
-            (_, Some(_)) => self.size(),
-            (MemoryLimit::Finite(limit), _) => {
-                self.size().max(limit / 2 / terms.partitions * reservations.len())
-            }
-            (MemoryLimit::Unknown, _) => self.ceiling.unwrap_or(GUESSED_BYTES).max(self.size()),
-        }
+        self.size().max(match terms.limit() {
+            _ if !self.is_bounded() => usize::MAX,
+            _ if borrowed.is_some() => 0,
+            Some(limit) => terms.share_of(limit) * reservations.len(),
+            None => self.ceiling.unwrap_or(GUESSED_BYTES),
+        })
     }
 
-    /// Grows to at least `bytes` if that leaves enough for others, and says whether.
-    pub(super) fn try_hold(&mut self, bytes: usize) -> bool {
-        let (size, terms) = (self.size(), Arc::clone(&self.account.terms));
+    /// The question: grows to at least `bytes` if the rule allows, and says whether. A loan does
+    /// not grow, or else rows that are far ahead could take what the next ones need.
+    pub(super) fn may_hold(&mut self, bytes: usize) -> bool {
+        let (size, account) = (self.size(), &self.account);
         if bytes <= size {
             return true;
         }
-        if self.account.borrowed.is_some() && terms.can_spill && self.is_bounded() {
-            return false;
-        }
-        // A partition that holds little may go on even though its siblings have taken their half.
-        let shares = 4 * terms.partitions / self.account.reservations.len();
-        let spare = |own: usize, all: usize| match terms.can_spill {
-            true => own.saturating_mul(shares).saturating_sub(all).clamp(own.min(all), all),
+        let spare_multiple = match self.is_bounded() {
+            true if account.borrowed.is_some() => return false,
+            true => account.terms.holder.spare_multiple(),
             false => 0,
         };
-        // In steps, so that the pool is asked seldom.
-        let held = self.grow(bytes - size + size / 8, spare).is_ok()
-            || self.grow(bytes - size, spare).is_ok();
+        let grow = |more: usize| account.grow(more, spare_multiple).is_ok();
+        let held = grow(bytes - size + size / STEP_SHARE) || grow(bytes - size);
         if !held {
-            self.ceiling = Some(size.max(self.ceiling.unwrap_or(0)));
+            self.ceiling = self.ceiling.max(Some(size));
         }
         held
     }
 
-    /// Grows to `bytes` that it would be slow without, if that leaves half of the last share for
-    /// sorts that have yet to start. Says whether.
-    pub(super) fn insist(&mut self, bytes: usize) -> bool {
-        let (more, pool) = (bytes.saturating_sub(self.size()), &self.account.terms.pool);
-        let leaves_enough = match pool.memory_limit() {
-            MemoryLimit::Finite(limit) if self.account.terms.can_spill => {
-                limit.saturating_sub(pool.reserved()) >= more + limit / (2 * LAST_SHARE)
-            }
-            _ => true,
-        };
-        leaves_enough && self.grow(more, |_, _| 0).is_ok()
-    }
-
-    /// Grows to `bytes` that it cannot do without, however little that leaves; or fails with advice.
+    /// Grows to `bytes` that it cannot go on without, however little that leaves; or fails with advice.
     pub(super) fn require(&mut self, bytes: usize) -> Result<()> {
-        let Err(refusal) = self.grow(bytes.saturating_sub(self.size()), |_, _| 0) else {
+        let Err(refusal) = self.account.grow(bytes.saturating_sub(self.size()), 0) else {
             return Ok(());
         };
-        let consumer = self.account.reservations[0].consumer();
-        let advice = match consumer.can_spill() {
-            true => "lower `datafusion.execution.target_partitions`",
-            false => "enable the disk manager, so that a sort can spill",
+        let advice = match self.account.terms.holder {
+            Holder::Sort => "lower `datafusion.execution.target_partitions`",
+            Holder::SortWithoutDisk => "enable the disk manager, so that a sort can spill",
+            Holder::Merge => "lower `datafusion.execution.batch_size`",
         };
         Err(DataFusionError::ResourcesExhausted(format!(
             "{} needs {} to go on. Raise `datafusion.runtime.memory_limit`, or {advice}. The pool said: {}",
-            consumer.name(),
+            self.account.reservations[0].consumer().name(),
             human_readable_size(bytes),
             refusal.message(),
         )))
-    }
-
-    /// Takes `bytes` more, if what `spare` asks for would then be free. It is told what this claim
-    /// and the whole operator would hold.
-    fn grow(&mut self, bytes: usize, spare: impl Fn(usize, usize) -> usize) -> Result<()> {
-        if bytes == 0 {
-            return Ok(());
-        }
-        let Account { terms, reservations, .. } = &*self.account;
-        let mut all = lock(&terms.ledger.0);
-        let each = bytes.div_ceil(reservations.len());
-        let bytes = each * reservations.len();
-        let spare = spare(self.account.reserved() + bytes, *all + bytes);
-        let probe = match terms.pool.memory_limit() {
-            MemoryLimit::Finite(limit)
-                if spare > 0
-                    && limit.saturating_sub(terms.pool.reserved())
-                        < bytes + spare.max(limit / LAST_SHARE) =>
-            {
-                return Err(DataFusionError::ResourcesExhausted(String::new()));
-            }
-            MemoryLimit::Unknown => spare / reservations.len(),
-            _ => 0,
-        };
-        let grown = reservations.iter().map(|reservation| reservation.try_grow(each + probe));
-        if let Some((granted, Err(refusal))) = grown.enumerate().find(|(_, grown)| grown.is_err()) {
-            reservations[..granted].iter().for_each(|reservation| reservation.shrink(each + probe));
-            return Err(refusal);
-        }
-        reservations.iter().filter(|_| probe > 0).for_each(|reservation| reservation.shrink(probe));
-        *all += bytes;
-        terms.peak.set_max(terms.held.fetch_add(bytes, Ordering::Relaxed) + bytes);
-        Ok(())
     }
 
     /// Gives back all but `bytes`.
@@ -255,11 +257,9 @@ impl Claim {
     pub(super) fn give_way(&mut self, needed: usize) {
         let Account { terms, .. } = &*self.account;
         let all = *lock(&terms.ledger.0);
-        let free = match terms.pool.memory_limit() {
-            MemoryLimit::Finite(limit) => limit.saturating_sub(terms.pool.reserved()),
-            _ => all,
-        };
-        self.shrink_to(needed.max((all + free) / 2 / terms.partitions));
+        // A pool that hides its limit had this much free when the operator last grew.
+        let free = terms.free().unwrap_or(all);
+        self.shrink_to(needed.max(terms.share_of(all + free)));
     }
 
     /// A claim to `bytes` of what this one holds. They come back when it is dropped.
@@ -274,11 +274,11 @@ impl Claim {
         )
     }
 
-    /// As [`Self::try_hold`], but first waits for its loans to come back if that is what it takes.
-    pub(super) async fn hold(&mut self, bytes: usize) -> bool {
+    /// As [`Self::may_hold`], but it takes no for an answer only once all its loans are back.
+    pub(super) async fn may_hold_after_loans(&mut self, bytes: usize) -> bool {
         loop {
             let has_lent = self.account.lent.load(Ordering::Relaxed) > 0;
-            match self.try_hold(bytes) {
+            match self.may_hold(bytes) {
                 false if has_lent => self.account.returned.notified().await,
                 held => return held,
             }
@@ -296,6 +296,38 @@ impl Claim {
 impl Account {
     fn reserved(&self) -> usize {
         self.reservations.iter().map(MemoryReservation::size).sum()
+    }
+
+    /// Takes `bytes` more, if `spare_multiple` times what is then held would still be free.
+    fn grow(&self, bytes: usize, spare_multiple: usize) -> Result<()> {
+        let Self { terms, reservations, .. } = self;
+        if bytes == 0 {
+            return Ok(());
+        }
+        let mut all = lock(&terms.ledger.0);
+        let each = bytes.div_ceil(reservations.len());
+        let bytes = each * reservations.len();
+        let if_all_alike = (self.reserved() + bytes) / reservations.len() * terms.partitions;
+        let spare = spare_multiple * if_all_alike.min(*all + bytes);
+        let probe = match terms.limit().filter(|_| spare > 0) {
+            Some(limit) => {
+                let end = (limit / END_SHARE).min(MAX_END_BYTES);
+                if terms.free() < Some(bytes + spare.max(end)) {
+                    return Err(DataFusionError::ResourcesExhausted(String::new()));
+                }
+                0
+            }
+            None => spare / reservations.len(),
+        };
+        let grown = reservations.iter().map(|reservation| reservation.try_grow(each + probe));
+        if let Some((granted, Err(refusal))) = grown.enumerate().find(|(_, grown)| grown.is_err()) {
+            reservations[..granted].iter().for_each(|reservation| reservation.shrink(each + probe));
+            return Err(refusal);
+        }
+        reservations.iter().filter(|_| probe > 0).for_each(|reservation| reservation.shrink(probe));
+        *all += bytes;
+        terms.peak.set_max(terms.held.fetch_add(bytes, Ordering::Relaxed) + bytes);
+        Ok(())
     }
 
     fn release(&self, bytes: usize) {

@@ -116,7 +116,7 @@ impl Ingest {
             return Ok(false);
         };
         let kept_bytes = load.bytes.div_ceil(load.rows) * limit.rows;
-        if !self.claim.try_hold(self.needed(0, 0, kept_bytes)) {
+        if !self.claim.may_hold(self.needed(0, 0, kept_bytes)) {
             return Ok(false);
         }
         let sizes = sizes(load, self.threads, self.held() + kept_bytes, &mut self.claim);

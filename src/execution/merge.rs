@@ -98,7 +98,7 @@ impl Merge {
         let (mut rows, mut bytes) = (0, 0);
         // The stream that is furthest behind holds up all others. Its batches are whole in the range.
         while let Some(behind) = self.behind() {
-            let has_room = self.claim.try_hold(2 * self.bytes + self.bytes / 2);
+            let has_room = self.claim.may_hold(2 * self.bytes + self.bytes / 2);
             let stream = &mut self.streams[behind];
             let (last_rows, last_bytes) =
                 stream.buffered.back().map_or((0, 0), |(batch, bytes)| (batch.rows, *bytes));
@@ -121,7 +121,7 @@ impl Merge {
         self.bytes -= bytes;
         let load = Load::new(&shape, pile.rows(), bytes);
         let mut workspace = Sizes::new(load, 1, usize::MAX).workspace;
-        if !self.claim.hold(held + workspace).await {
+        if !self.claim.may_hold_after_loans(held + workspace).await {
             workspace = load.least_workspace();
             self.claim.require(held + workspace)?;
         }

@@ -29,7 +29,7 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use ingest::Ingest;
-pub(crate) use ledger::{Claim, Ledger};
+pub(crate) use ledger::{Claim, Holder, Ledger};
 pub(crate) use limit::{Limit, OnCutoff};
 pub(crate) use metrics::SortMetrics;
 use segment::Segments;

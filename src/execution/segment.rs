@@ -148,7 +148,7 @@ impl Pass {
         self.sort.metrics.bins.add(counted.bins());
         let job_bytes =
             COUNTED_BATCHES * self.sort.batch_rows.min(counted.rows()) * size_of::<u64>();
-        let has_room = claim.try_hold(claim.size() + Sizes::jobs_for(self.threads) * job_bytes);
+        let has_room = claim.may_hold(claim.size() + Sizes::jobs_for(self.threads) * job_bytes);
         Segments::one(
             Segment { rows: Held::Counted(counted), claim },
             if has_room { self.threads } else { 1 },
@@ -190,7 +190,7 @@ impl Pass {
 /// Sizes for `load` on up to `threads` tasks, in what `claim` can hold beyond `bytes`.
 pub(super) fn sizes(load: Load, threads: usize, bytes: usize, claim: &mut Claim) -> Sizes {
     let mut workspace = Sizes::new(load, threads, usize::MAX).workspace;
-    while !claim.try_hold(bytes + workspace)
+    while !claim.may_hold(bytes + workspace)
         && bytes + workspace / 2 > claim.size()
         && workspace > 1
     {

@@ -19,7 +19,7 @@ use datafusion::physical_plan::{
 use super::dynamic_filter::Filter;
 use super::keys::{SortKeys, counting, output, record_batch};
 use super::stock::StockSort;
-use crate::execution::{Input, Ledger, Limit, Project, Sort, SortMetrics};
+use crate::execution::{Holder, Input, Ledger, Limit, Project, Sort, SortMetrics};
 use crate::payload::Batch;
 use crate::spill::{SharedFiles, Spill};
 use crate::version::input_context;
@@ -261,9 +261,10 @@ impl ExecutionPlan for FractalSortExec {
             spill: Spill::new(&self.keys.shape, &self.files, &context).map(Arc::new),
             idle: Default::default(),
         };
+        let holder = if sort.spill.is_some() { Holder::Sort } else { Holder::SortWithoutDisk };
         let names = partitions.clone().map(|partition| format!("FractalSortExec[{partition}]"));
         let (pool, peak) = (context.memory_pool(), &sort.metrics.peak_memory);
-        let claims = self.ledger.open(pool, names, siblings, sort.spill.is_some(), peak);
+        let claims = self.ledger.open(pool, names, siblings, holder, peak);
         let context = input_context(self.input(), &context)?;
         let input = |(partition, claim)| {
             Ok(Input {

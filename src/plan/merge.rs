@@ -15,7 +15,7 @@ use datafusion::physical_plan::{
 };
 
 use super::keys::{SortKeys, counting, output, record_batch};
-use crate::execution::{Ledger, Sort, SortMetrics};
+use crate::execution::{Holder, Ledger, Sort, SortMetrics};
 
 /// Does the work of a `SortPreservingMergeExec` by key ranges, which tasks finish alone. Equal keys
 /// come from the lower partition first.
@@ -141,7 +141,7 @@ impl ExecutionPlan for FractalMergeExec {
             context.memory_pool(),
             name,
             1,
-            false,
+            Holder::Merge,
             &sort.metrics.peak_memory,
         );
         let partitions = 0..input.output_partitioning().partition_count();
