@@ -90,7 +90,7 @@ fn first_rows(
         });
         if limit < all.rows / PRUNED_SHARE && pile.rows() >= 2 * limit {
             let kept = first_batches(pile.take(), limit, shape.types.len(), scratch)?;
-            let last = kept.last().map(|last| shape.keys.words_of(last, last.rows - 1, usize::MAX));
+            let last = kept.last().map(|last| shape.keys.words_of(last, last.rows - 1));
             cut = last.map(|last| Cut::new(&shape.keys, &Bound::before(last)));
             kept.into_iter().for_each(|batch| pile.push_sorted(batch));
         }

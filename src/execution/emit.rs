@@ -1,17 +1,20 @@
 //! Turning segments into batches ahead of the reader, on several tasks. The reader only passes them on.
+//!
+//! The reader may stop at any row, so an error that was met ahead of it waits behind the rows before.
 
+use std::future::ready;
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use tokio::sync::oneshot;
 
-use super::Sort;
 use super::segment::{Segment, Segments};
+use super::sort::Sort;
 use crate::payload::{Batch, Copying, Rows, moved_bytes};
 use crate::sorter::Sizes;
 use crate::tasks;
@@ -37,6 +40,9 @@ struct Job {
     hand_over: oneshot::Sender<Group>,
 }
 
+/// Some batches of a job, and the rest of the job if there is any.
+type Step = (Vec<Result<RecordBatch>>, Option<Job>);
+
 impl Sort {
     /// The first `fetch` rows of `segments`.
     pub(super) fn emit(
@@ -49,22 +55,27 @@ impl Sort {
         let steps = match tasks {
             1 => jobs.and_then(|job| job.step(true)).boxed(),
             _ => jobs
-                .map_ok(|job| tasks::spawn(job.step(false)))
-                .try_buffered(Sizes::jobs_for(tasks))
+                .map(|job| tasks::spawn(async { job?.step(false).await }))
+                .buffered(Sizes::jobs_for(tasks))
                 .boxed(),
         };
         // Rows that were too wide to make at once are made as they are consumed.
-        let with_rest = |(first, rest): (Vec<RecordBatch>, Option<Job>)| {
+        let with_rest = |(first, rest): Step| {
             let later = stream::try_unfold(rest, |job| async {
                 let Some(job) = job else { return Ok(None) };
                 tasks::spawn(job.step(false)).await.map(Some)
             });
-            stream::iter([Ok(first)])
+            stream::iter([Ok::<_, DataFusionError>(first)])
                 .chain(later)
-                .map_ok(|batches| stream::iter(batches.into_iter().map(Ok)))
+                .map_ok(stream::iter)
                 .try_flatten()
         };
-        steps.map_ok(with_rest).try_flatten().boxed()
+        // Nothing follows an error, least of all the rows after a gap.
+        let batches = steps.map_ok(with_rest).try_flatten().boxed();
+        stream::try_unfold(batches, |mut batches| async {
+            Ok(batches.try_next().await?.map(|batch| (batch, batches)))
+        })
+        .boxed()
     }
 
     fn jobs(
@@ -79,6 +90,7 @@ impl Sort {
             first_rank: 0,
             fetch,
             left_over: None,
+            error: None,
         };
         stream::try_unfold(jobs, |mut jobs| async { Ok(jobs.next().await?.map(|job| (job, jobs))) })
             .boxed()
@@ -94,18 +106,23 @@ struct Jobs {
     first_rank: usize,
     fetch: usize,
     left_over: Option<oneshot::Receiver<Group>>,
+    /// What ended the segments. It follows the last job.
+    error: Option<DataFusionError>,
 }
 
 impl Jobs {
     async fn next(&mut self) -> Result<Option<Job>> {
         while self.current.is_none() {
             let next = match self.segments.as_mut().filter(|_| self.first_rank < self.fetch) {
-                Some(segments) => segments.try_next().await?,
+                Some(segments) => segments.next().await,
                 None => None,
             };
-            let Some(segment) = next else {
-                let last = self.segments.take().and(self.left_over.as_ref()).is_some();
-                return Ok(last.then(|| self.job(None, 0..0)));
+            let Some(segment) = next.and_then(|next| next.map_err(|e| self.error = Some(e)).ok())
+            else {
+                if self.segments.take().is_some() && self.left_over.is_some() {
+                    return Ok(Some(self.job(None, 0..0)));
+                }
+                return self.error.take().map_or(Ok(None), Err);
             };
             self.current = (segment.rows() > 0).then(|| (Arc::new(segment), 0));
         }
@@ -123,7 +140,7 @@ impl Jobs {
         // If the job before has failed, its error comes first and this one's batches are not seen.
         let left_over = match self.left_over.replace(receiver) {
             Some(receiver) => receiver.map(Result::unwrap_or_default).boxed(),
-            None => std::future::ready(Group::default()).boxed(),
+            None => ready(Group::default()).boxed(),
         };
         Job {
             sort: Arc::clone(&self.sort),
@@ -137,8 +154,8 @@ impl Jobs {
 }
 
 impl Job {
-    /// Some batches, and the rest of the job if there is any. `in_place` is on the reader's task.
-    async fn step(mut self, in_place: bool) -> Result<(Vec<RecordBatch>, Option<Self>)> {
+    /// `in_place` is on the reader's task.
+    async fn step(mut self, in_place: bool) -> Result<Step> {
         let sort = Arc::clone(&self.sort);
         if in_place && self.first_rank + self.ranks.start > 0 && self.segment.is_some() {
             tokio::task::yield_now().await;
@@ -169,11 +186,11 @@ impl Job {
             groups.push(std::mem::take(&mut open));
         }
         let rest = match self.segment {
-            Some(_) => Some(Self { left_over: std::future::ready(open).boxed(), ..self }),
+            Some(_) => Some(Self { left_over: ready(open).boxed(), ..self }),
             None => self.hand_over.send(open).ok().and(None),
         };
         let batches = groups.into_iter().flat_map(Group::joined).map(&sort.project);
-        Ok((sort.metrics.reconstructing(|| batches.collect::<Result<_>>())?, rest))
+        Ok((sort.metrics.reconstructing(|| batches.collect()), rest))
     }
 }
 

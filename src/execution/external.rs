@@ -1,217 +1,108 @@
-//! Rows that do not fit in memory: write them as runs, and sort each key range of those.
+//! One pass from inputs to segments: in memory if they fit, and else a key range at a time.
 
-use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{Result, internal_datafusion_err, resources_err};
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use super::footprint::ARRAY_BYTES;
-use super::ingest::Ingest;
-use super::segment::{Segments, sizes};
-use super::{Claim, Input, Pass, Sort};
-use crate::payload::Copying;
-use crate::sorter::{Load, Output, Pile, Sizes, Sorted, Tree};
-use crate::spill::{KeyRange, Pieces, Ranges, Run, RunWriter, Spill};
-use crate::tasks::{self, joined, lock};
-
-/// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
-/// in memory; with too few, a range could not be divided at all.
-const MIN_RUN_BINS: usize = 16;
-const MAX_RUN_BINS: usize = 1024;
-
-/// A piece has at least this many bytes, or else reading it would cost more than its rows do.
-const MIN_PIECE_BYTES: usize = 12 << 10;
-
-/// For the same reason it has the second of these for each of its arrays, until runs are so many
-/// that it must do with less.
-const PIECE_ARRAY_BYTES: (usize, usize) = (512, 8 << 10);
-
-/// Runs that are spilled later try this many of the trees before theirs.
-const CACHED_TREES: usize = 4;
-
-/// Each level divides a range by four or more, so only rows that outgrow memory get this deep.
-const MAX_DEPTH: usize = 32;
-
-/// Sorting a range at full speed takes about this many times its size.
-const WORKING_MULTIPLE: usize = 3;
-
-/// The index, and values that stay in memory for the rows on disk, may each take this share of it.
-const INDEX_SHARE: usize = 4;
-
-/// What one partition has on disk.
-#[derive(Default)]
-pub(super) struct Spilled {
-    pub runs: Vec<Run>,
-    /// The memory that they keep in use.
-    pub index_bytes: usize,
-    resident_bytes: usize,
-}
-
-impl Ingest {
-    /// Empties the pile, or most of it.
-    pub(super) async fn make_room(&mut self) -> Result<()> {
-        let is_worth_pruning =
-            self.pass.limit.as_ref().is_some_and(|limit| self.pile.rows() / 2 > limit.rows / 4 * 3);
-        if !(is_worth_pruning && self.try_prune().await?) {
-            self.spill().await?;
-            self.claim.give_way(self.held());
-        }
-        Ok(())
-    }
-
-    /// Spills what is still in memory.
-    pub async fn into_runs(mut self) -> Result<(Spilled, Claim)> {
-        if self.pile.rows() > 0 {
-            self.spill().await?;
-        }
-        Ok((self.spilled, self.claim))
-    }
-
-    /// Folds the pile, and writes the bins that have rows within the limit.
-    async fn spill(&mut self) -> Result<()> {
-        let pass = Arc::clone(&self.pass);
-        if pass.depth == MAX_DEPTH {
-            return resources_err!(
-                "FractalSortExec cannot fit its rows in memory. Raise `datafusion.runtime.memory_limit`"
-            );
-        }
-        let (spill, held) = (pass.spill()?, self.held());
-        let sizes = sizes(self.pile.load(), self.threads, held, &mut self.claim);
-        let tree = pass.sort.metrics.folding(|| self.tree());
-        let mut sorted = pass.fold(self.take_pile(), Arc::clone(&tree), sizes, false).await?;
-        sorted.keep_shared(|buffers| {
-            let room =
-                (self.claim.size() / INDEX_SHARE).saturating_sub(self.spilled.resident_bytes);
-            let kept = spill.format.residents.keep(buffers, room);
-            self.spilled.resident_bytes += kept.unwrap_or(0);
-            self.spilled.index_bytes += kept.unwrap_or(0);
-            kept.is_some()
-        });
-
-        let mut rows = sorted.rows();
-        if let Some(limit) =
-            pass.limit.as_ref().map(|limit| limit.rows.max(1)).filter(|&limit| limit <= rows)
-        {
-            let last = sorted.leaf(limit - 1);
-            let (end, bin) = if last.is_one_key() {
-                (limit, last.parts.start)
-            } else {
-                (last.ranks.end, last.parts.end)
-            };
-            self.cut_off_at(&tree.bound(&pass.sort.shape.keys, bin));
-            rows = end;
-        }
-        let writer = Arc::new(RunWriter::new(spill, pass.depth, self.partition));
-        let run = writer.finish(tree, pass.write(sorted, rows, &writer).await?).await?;
-        pass.sort.metrics.spill.spill_file_count.add(1);
-        pass.sort.metrics.spill.spilled_rows.add(rows);
-        pass.sort.metrics.refolds.add(usize::from(pass.depth > 0 && self.spilled.runs.is_empty()));
-        self.spilled.index_bytes += run.index_bytes();
-        self.spilled.runs.push(run);
-        Ok(())
-    }
-
-    /// The tree of an earlier run if it suits this one: their pieces then end at the same keys.
-    fn tree(&mut self) -> Arc<Tree> {
-        let (arrays, (least, best)) = (self.pass.sort.shape.arrays(), PIECE_ARRAY_BYTES);
-        // One piece of each run makes a range, which must fit.
-        let fitting = self.claim.size()
-            / (2 * WORKING_MULTIPLE)
-            / (self.spilled.runs.len() + 1).next_power_of_two();
-        let pieces = self.footprint.bytes
-            / fitting.clamp(least * arrays, best * arrays).max(MIN_PIECE_BYTES);
-        // An index that has outgrown its share goes on with the fewest pieces.
-        let is_full = self.spilled.index_bytes - self.spilled.resident_bytes
-            > self.claim.size() / INDEX_SHARE;
-        let bins = pieces.min(self.pile.rows() / 4).clamp(MIN_RUN_BINS, MAX_RUN_BINS);
-        let bins = if is_full { MIN_RUN_BINS } else { 1 << bins.ilog2() };
-        let mut trees = lock(&self.pass.trees);
-        let tree = self.pile.place_again(bins, trees.iter().rev());
-        if !trees.iter().any(|cached| Arc::ptr_eq(cached, &tree)) {
-            self.spilled.index_bytes += 2 * tree.heap_bytes();
-            if trees.len() == CACHED_TREES {
-                trees.remove(0);
-            }
-            trees.push(Arc::clone(&tree));
-        }
-        tree
-    }
-}
+use super::ingest::{Ingest, Pass};
+use super::ledger::Claim;
+use super::limit::Limit;
+use super::runs::{Spilled, WORKING_MULTIPLE};
+use super::segment::Segments;
+use super::sort::{Input, Sort};
+use crate::sorter::{Counted, Load, Pile, Sizes};
+use crate::spill::{KeyRange, Ranges, Run, Spill};
+use crate::tasks::{self, joined};
 
 impl Sort {
-    /// Writes `ranks` of `sorted`, a leaf at a time.
-    async fn write_job(
-        &self,
-        sorted: &Sorted,
-        mut ranks: Range<usize>,
-        writer: &RunWriter,
-        task: usize,
-    ) -> Result<Pieces> {
-        let output = Output {
-            columns: self.shape.types.len(),
-            copying: Copying::ALL,
-            ordered: false,
-            batch_rows: Pile::MAX_BATCH_ROWS,
-            first_rank: None,
-        };
-        let mut pieces = writer.start(task);
-        while !ranks.is_empty() {
-            let bin = sorted.leaf(ranks.start).parts.start;
-            let batches = self
-                .reconstructing(|scratch| sorted.reconstruct_leaf(&mut ranks, output, scratch))?;
-            for batch in batches {
-                let bytes =
-                    self.metrics.reconstructing(|| writer.push(&mut pieces, &batch, bin))?;
-                self.metrics.spill.spilled_bytes.add(bytes);
-                if pieces.are_due() {
-                    writer.flush(&mut pieces).await?;
-                }
-            }
-        }
-        writer.flush(&mut pieces).await?;
-        Ok(pieces.written())
+    /// The rows of `inputs` in order; where keys are equal, those of the earlier input first.
+    pub fn run(
+        self,
+        inputs: Vec<Input>,
+        spill: Option<Spill>,
+        limit: Option<Limit>,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
+        let (sort, fetch) = (Arc::new(self), limit.as_ref().map(|limit| limit.rows));
+        let pass = Arc::new(Pass {
+            limit: limit.map(Arc::new),
+            ..Pass::new(&sort, sort.threads, 0, spill)
+        });
+        stream::once(pass.sort(inputs))
+            .map_ok(move |segments| sort.emit(segments, fetch))
+            .try_flatten()
+            .boxed()
     }
 }
 
 impl Pass {
-    fn spill(&self) -> Result<Arc<Spill>> {
-        self.sort
-            .spill
-            .clone()
-            .ok_or_else(|| internal_datafusion_err!("FractalSortExec spilled without a disk"))
+    /// Reads `inputs` to their end. Boxed because sorting a spilled range calls it again.
+    fn sort(self: Arc<Self>, inputs: Vec<Input>) -> BoxFuture<'static, Result<Segments>> {
+        async move {
+            let count = inputs.len();
+            let read = |input: Input| {
+                Ingest::new(&self, input.partition, input.claim, count)
+                    .read(input.batches, count == 1 && self.depth == 0)
+            };
+            let ingests = tasks::all(inputs.into_iter().map(read).collect()).await?;
+            self.limit.iter().try_for_each(|limit| limit.finish())?;
+            // Placing bins is work too, and none for the thread that reads the result.
+            match self.depth == 0 && self.threads > 1 && ingests.iter().any(Ingest::is_large) {
+                true => tasks::spawn(self.finish(ingests)).await,
+                false => self.finish(ingests).await,
+            }
+        }
+        .boxed()
     }
 
-    /// Writes the first `rows` of `sorted`, grouped by bin as they are.
-    async fn write(
-        &self,
-        sorted: Sorted,
-        rows: usize,
-        writer: &Arc<RunWriter>,
-    ) -> Result<Vec<Pieces>> {
-        let ends = std::iter::successors(Some(0), |&rank| {
-            (rank < rows).then(|| sorted.job_end(rank).min(rows))
-        });
-        let jobs: Vec<_> = ends.clone().zip(ends.skip(1)).map(|(start, end)| start..end).collect();
-        let (threads, sorted) = (writer.tasks(sorted.sizes().tasks)?, Arc::new(sorted));
-        let (sort, writer) = (Arc::clone(&self.sort), Arc::clone(writer));
-        let write = move |ranks, task| {
-            let (sort, sorted, writer) =
-                (Arc::clone(&sort), Arc::clone(&sorted), Arc::clone(&writer));
-            async move { sort.write_job(&sorted, ranks, &writer, task).await }
-        };
-        tasks::share(jobs, threads, write).await
+    /// The segments of rows that have all been read.
+    pub(super) async fn finish(self: Arc<Self>, mut ingests: Vec<Ingest>) -> Result<Segments> {
+        if ingests.iter().any(Ingest::is_counting) {
+            if ingests.iter().all(|ingest| ingest.held.pile.rows() == 0 && !ingest.has_spilled()) {
+                let (tallies, claims): (Vec<_>, Vec<_>) =
+                    ingests.into_iter().map(|ingest| (ingest.tally, ingest.held.claim)).unzip();
+                let counted = Counted::new(&self.sort.shape, tallies.into_iter().flatten());
+                return Ok(self.sort.counted(counted, Claim::join(claims)));
+            }
+            ingests = each(ingests, |ingest| ingest.uncount().boxed()).await?;
+        }
+        if ingests.iter().any(Ingest::has_spilled) {
+            return self.finish_spilled(ingests).await;
+        }
+        let parts =
+            ingests.into_iter().map(|mut ingest| (ingest.held.take_pile(), ingest.held.claim));
+        let (piles, claims): (Vec<_>, Vec<_>) = parts.unzip();
+        let Some(claim) = Claim::join(claims) else { return Ok(Segments::none()) };
+        self.sort.segment(self.one_pile(piles), claim, self.threads, self.depth > 0).await
+    }
+
+    async fn finish_spilled(self: Arc<Self>, ingests: Vec<Ingest>) -> Result<Segments> {
+        let ingests = each(ingests, |ingest| ingest.spill().boxed()).await?;
+        let (spilled, claims) =
+            ingests.into_iter().map(|ingest| (ingest.spilled, ingest.held.claim)).unzip();
+        let Some(claim) = Claim::join(claims) else { return Ok(Segments::none()) };
+        self.ranges(spilled, claim).await
+    }
+
+    /// Each of `piles` comes with the memory that it takes, and so does the result.
+    fn one_pile(&self, piles: Vec<(Pile, usize)>) -> (Pile, usize) {
+        let (mut all, mut all_bytes) = (Pile::new(Arc::clone(&self.sort.shape)), 0);
+        for (pile, bytes) in piles {
+            all.append(pile);
+            all_bytes += bytes;
+        }
+        (all, all_bytes)
     }
 
     /// The segments of the key ranges of `spilled`, which are read and folded ahead of time.
-    pub(super) async fn ranges(
-        self: Arc<Self>,
-        spilled: Vec<(Spilled, Claim)>,
-    ) -> Result<Segments> {
-        let (spilled, claims): (Vec<_>, Vec<_>) = spilled.into_iter().unzip();
-        let Some(mut claim) = Claim::join(claims) else { return Ok(Segments::none()) };
+    async fn ranges(self: Arc<Self>, spilled: Vec<Spilled>, mut claim: Claim) -> Result<Segments> {
         let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
-        let partitions = spilled.len();
+        let (partitions, spill) = (spilled.len(), Arc::clone(&self.disk()?.spill));
         let runs: Vec<Run> = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
         let (rows, bytes) =
             runs.iter().map(Run::load).fold((0, 0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
@@ -221,7 +112,7 @@ impl Pass {
         // A range of one leaf needs no second fold.
         let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)
             .min(room / (Sizes::jobs_for(self.threads) + 1) / (4 * WORKING_MULTIPLE));
-        let mut ranges = Ranges::new(self.spill()?, runs, partitions, wanted, room / 3 * 2);
+        let mut ranges = Ranges::new(Arc::clone(&spill), runs, partitions, wanted, room / 3 * 2);
         self.sort.metrics.spill.spilled_bytes.add(ranges.join_files(self.threads).await?);
         let index_bytes = index_bytes + ranges.stream_bytes();
 
@@ -245,7 +136,8 @@ impl Pass {
                 claim.reclaim(index_bytes + bytes).await;
                 let (claim, batches) = (claim.lend(bytes), range.into_batches(read_bytes).await);
                 let share = (threads * bytes / room.max(1)).max(1);
-                let pass = Self::new(&self.sort, None, self.depth + 1, share);
+                let pass =
+                    Arc::new(Self::new(&self.sort, share, self.depth + 1, Some(spill.within())));
                 permit.send(tasks::spawn(pass.sort(vec![Input {
                     partition: number,
                     batches,
@@ -270,4 +162,13 @@ impl Pass {
             + best.min(room / Sizes::jobs_for(self.threads)).max(least + least / 8);
         if wanted <= room { (wanted, bytes) } else { (room, room / 16) }
     }
+}
+
+/// Has all of `ingests` take `step`, side by side.
+async fn each(
+    ingests: Vec<Ingest>,
+    step: fn(&mut Ingest) -> BoxFuture<'_, Result<()>>,
+) -> Result<Vec<Ingest>> {
+    let one = |mut ingest: Ingest| async move { step(&mut ingest).await.map(|()| ingest) };
+    tasks::all(ingests.into_iter().map(one).collect()).await
 }

@@ -1,59 +1,159 @@
-//! Input that is in order of the first keys already. It is sorted a few groups at a time.
+//! Input that is claimed to be in order of the first keys. That can save a spill, and nothing else.
+//!
+//! Every row is checked against the claim. While the rows fit in memory they are all sorted, and a
+//! false claim is simply forgotten. Once they do not fit, the groups that have ended are sorted and
+//! passed on. Those cannot be taken back, so from then on a row that breaks the claim is an error.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use datafusion::common::Result;
+use datafusion::common::{Result, exec_err};
 use futures::TryStreamExt;
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
+use tokio::sync::mpsc::Sender;
 
-use super::ingest::Ingest;
+use super::ingest::{Ingest, Pass};
 use super::segment::Segments;
-use super::{Input, Pass, Sort};
-use crate::payload::Batch;
-use crate::sorter::Sizes;
+use super::sort::{Input, Sort};
+use crate::keys::{Keys, Reader};
+use crate::payload::{Batch, Rows};
+use crate::sorter::{Pile, Sizes};
+use crate::spill::Spill;
 use crate::tasks;
 
-/// Groups are sorted once they add up to this many rows: enough to be worth a task.
+/// Once groups are being passed on, they go when they add up to this many rows, which is worth a
+/// task; or to this share of what each job may have of the memory.
 const SEGMENT_ROWS: usize = 1 << 14;
+const SEGMENT_SHARE: usize = 4;
+
+struct Groups {
+    ingest: Ingest,
+    spill: Option<Spill>,
+    sorts: Sender<BoxFuture<'static, Result<Segments>>>,
+    /// Each claimed key's name, and the keys up to it. Empty once the claim is forgotten.
+    claimed: Vec<(String, Keys)>,
+    last_row: Option<Batch>,
+    /// The first rows of the pile, whose groups have ended.
+    ended_rows: usize,
+    has_passed_on: bool,
+}
 
 impl Sort {
-    /// The rows of `input` in order, given that it is in order of the first `keys` keys.
+    /// The rows of `input` in order. It is claimed to be in order of the first keys, of these `names`.
     pub fn run_by_groups(
         self,
-        input: Input,
-        keys: usize,
+        Input { partition, mut batches, claim }: Input,
+        spill: Option<Spill>,
+        names: Vec<String>,
     ) -> BoxStream<'static, Result<RecordBatch>> {
         let sort = Arc::new(self);
-        let (pass, ahead) =
-            (Pass::new(&sort, None, 0, sort.threads), Sizes::jobs_for(sort.threads));
-        let sorts = tasks::produced(ahead, move |sender| async move {
-            let Input { partition, mut batches, claim } = input;
-            let (shape, mut ingest) = (&pass.sort.shape, Ingest::new(&pass, partition, claim, 1));
-            let group =
-                |batch: &Batch, row: usize| shape.keys.words_of(batch, row, shape.parts_of(keys));
-            let mut open = None;
-            while let Some(mut batch) = batches.try_next().await? {
-                let Some(last) = batch.rows.checked_sub(1).map(|last| group(&batch, last)) else {
-                    continue;
-                };
-                let is_enough = ingest.pile.rows() + batch.rows >= SEGMENT_ROWS
-                    || ingest.has_spilled()
-                    || ingest.held() >= ingest.claim.expected() / (4 * ahead);
-                if is_enough && open.as_ref() != Some(&last) {
-                    let start = batch.first_row_where(|row| group(&batch, row) == last);
-                    ingest.add(batch.slice(0..start)).await?;
-                    let Ok(permit) = sender.reserve().await else { return Ok(()) };
-                    permit.send(tasks::spawn(Arc::clone(&pass).finish(vec![ingest.split_off()])));
-                    batch = batch.slice(start..batch.rows);
+        let claimed = names.into_iter().zip(1..).map(|(name, keys)| (name, sort.shape.first(keys)));
+        let (claimed, pass) = (claimed.collect(), next_pass(&sort, spill.as_ref()));
+        let sorts = tasks::produced(Sizes::jobs_for(sort.threads), move |sorts| async move {
+            let mut groups = Groups {
+                ingest: Ingest::new(&pass, partition, claim, 1),
+                spill,
+                sorts,
+                claimed,
+                last_row: None,
+                ended_rows: 0,
+                has_passed_on: false,
+            };
+            drop(pass);
+            while let Some(batch) = batches.try_next().await? {
+                for part in Pile::parts_of(batch) {
+                    groups.add(part).await?;
+                    tokio::task::consume_budget().await;
                 }
-                ingest.add(batch).await?;
-                open = Some(last);
             }
-            let _ =
-                sender.send(tasks::spawn(Arc::clone(&pass).finish(vec![ingest.split_off()]))).await;
+            groups.ingest.end_of_input();
+            start(groups.ingest, &groups.sorts).await;
             Ok(())
         });
         sort.emit(Segments::chain(sorts, sort.threads), None)
+    }
+}
+
+impl Groups {
+    async fn add(&mut self, batch: Batch) -> Result<()> {
+        let rows = batch.rows;
+        let Some(start) = self.last_group_start(&batch)? else { return self.hold(batch).await };
+        let held = &self.ingest.held;
+        let most_bytes = held.claim.expected() / SEGMENT_SHARE / Sizes::jobs_for(held.threads);
+        let is_enough = held.pile.rows() + rows >= SEGMENT_ROWS || held.in_use() >= most_bytes;
+        if self.ingest.has_spilled() || self.has_passed_on && is_enough {
+            self.hold(batch.slice(0..start)).await?;
+            self.pass_on().await;
+            return self.hold(batch.slice(start..rows)).await;
+        }
+        self.hold(batch).await?;
+        if !self.ingest.has_spilled() {
+            self.ended_rows = self.ingest.held.pile.rows() - (rows - start);
+        }
+        Ok(())
+    }
+
+    /// Checks `batch`, and says where its last group starts, if that is within it.
+    fn last_group_start(&mut self, batch: &Batch) -> Result<Option<usize>> {
+        let Some((_, keys)) = self.claimed.last() else { return Ok(None) };
+        let before = self.last_row.replace(batch.slice(batch.rows - 1..batch.rows));
+        let rows = Rows::of(before.iter().chain([batch]));
+        let breaks = |keys: &Keys| !Reader::new(keys, &rows).is_sorted();
+        if self.ingest.pass.sort.metrics.folding(|| breaks(keys)) {
+            let broken = self.claimed.iter().find(|(_, keys)| breaks(keys));
+            if let Some((name, _)) = broken.filter(|_| self.has_passed_on) {
+                return exec_err!(
+                    "FractalSortExec: the column `{name}` is not in its declared order, which the sort relied on when memory ran out. Correct or remove the declaration, or raise `datafusion.runtime.memory_limit`"
+                );
+            }
+            (self.claimed, self.last_row, self.ended_rows) = (Vec::new(), None, 0);
+            return Ok(None);
+        }
+        let group = |batch: &Batch, row: usize| keys.words_of(batch, row);
+        let last = group(batch, batch.rows - 1);
+        let starts_here = before.is_none_or(|before| group(&before, 0) != last);
+        Ok(starts_here.then(|| batch.first_row_where(|row| group(batch, row) == last)))
+    }
+
+    /// Makes room for `batch` by passing on the groups that have ended, or if none has, by spilling.
+    async fn hold(&mut self, batch: Batch) -> Result<()> {
+        let mut waiting = VecDeque::from_iter(self.ingest.sift(batch)?);
+        while let Some(batch) = waiting.pop_front() {
+            let freeable = self.ingest.freeable().or((self.ended_rows > 0).then_some(0));
+            let Some(rest) = self.ingest.held.add(batch, freeable).await? else { continue };
+            waiting.push_front(rest);
+            if self.ended_rows == 0 {
+                self.ingest.make_room().await?;
+                continue;
+            }
+            let open = self.ingest.held.pile.split_off(self.ended_rows);
+            open.into_iter().rev().for_each(|batch| waiting.push_front(batch));
+            self.pass_on().await;
+        }
+        Ok(())
+    }
+
+    /// Starts to sort all that is held, if anything is.
+    async fn pass_on(&mut self) {
+        if self.ingest.held.pile.rows() > 0 || self.ingest.has_spilled() {
+            let ended =
+                self.ingest.hand_over(&next_pass(&self.ingest.pass.sort, self.spill.as_ref()));
+            (self.ended_rows, self.has_passed_on) = (0, true);
+            start(ended, &self.sorts).await;
+        }
+    }
+}
+
+/// Each has a spill of its own, so that the values which its runs keep in memory go with it.
+fn next_pass(sort: &Arc<Sort>, spill: Option<&Spill>) -> Arc<Pass> {
+    Arc::new(Pass::new(sort, sort.threads, 0, spill.map(Spill::within)))
+}
+
+async fn start(ingest: Ingest, sorts: &Sender<BoxFuture<'static, Result<Segments>>>) {
+    // It fails only if the reader has gone, which stops this task too.
+    if let Ok(permit) = sorts.reserve().await {
+        permit.send(tasks::spawn(Arc::clone(&ingest.pass).finish(vec![ingest])));
     }
 }

@@ -4,9 +4,9 @@ use std::sync::{Arc, Mutex};
 
 use datafusion::common::Result;
 
-use super::ingest::Ingest;
+use super::held::Held;
 use super::segment::sizes;
-use crate::keys::{Bound, Cut};
+use crate::keys::{Bound, Cut, Keys};
 use crate::payload::{Batch, Copying, Rows};
 use crate::sorter::{Output, Pile};
 use crate::tasks::lock;
@@ -18,7 +18,7 @@ const PRUNE_MULTIPLE: usize = 2;
 const MAX_EARLY_ROWS: usize = 1 << 16;
 
 /// Under a limit, held rows may pin this much that they do not use, however large the pool.
-const MAX_UNUSED_BYTES: usize = 24 << 20;
+pub(super) const MAX_UNUSED_BYTES: usize = 24 << 20;
 
 /// Hears of the last row within the limit so far, and whether rows that tie with it are past it too.
 /// At the end of the input it hears `None`.
@@ -65,25 +65,26 @@ impl Limit {
 }
 
 /// One partition's part in it.
-#[derive(Default)]
 pub(super) struct Pruner {
-    /// What the last prune left, if there was one.
-    kept_rows: Option<usize>,
+    limit: Arc<Limit>,
+    partition: usize,
+    has_pruned: bool,
     /// Where the last run that held a whole limit ended.
     after_runs: Option<Cut>,
 }
 
-impl Ingest {
-    pub(super) fn within_limit(&self, mut batch: Batch) -> Result<Batch> {
-        let (Some(limit), keys) = (&self.pass.limit, &self.pass.sort.shape.keys) else {
-            return Ok(batch);
-        };
-        let cutoff = lock(&limit.progress).cutoff.clone();
+impl Pruner {
+    pub fn new(limit: &Arc<Limit>, partition: usize) -> Self {
+        Self { limit: Arc::clone(limit), partition, has_pruned: false, after_runs: None }
+    }
+
+    pub fn within_limit(&self, keys: &Keys, mut batch: Batch) -> Result<Batch> {
+        let cutoff = lock(&self.limit.progress).cutoff.clone();
         let shared = cutoff.as_deref().map(|cutoff| match self.partition < cutoff.place.1 {
             true => &cutoff.with_ties,
             false => &cutoff.without_ties,
         });
-        for cut in shared.into_iter().chain(&self.pruner.after_runs) {
+        for cut in shared.into_iter().chain(&self.after_runs) {
             if batch.rows > 0 {
                 batch = cut.keep(keys, batch)?;
             }
@@ -91,36 +92,31 @@ impl Ingest {
         Ok(batch)
     }
 
-    /// The most that held rows may pin without using it, as far as the limit goes.
-    pub(super) fn most_unused_for_limit(&self) -> usize {
-        if self.pass.limit.is_some() && !self.source_keeps { MAX_UNUSED_BYTES } else { usize::MAX }
+    /// Whether enough rows have piled up to keep only those within the limit.
+    pub fn is_due(&self, rows: usize) -> bool {
+        let limit = self.limit.rows.max(1);
+        let is_early = !self.has_pruned && limit <= MAX_EARLY_ROWS;
+        rows >= limit.saturating_mul(if is_early { 1 } else { PRUNE_MULTIPLE })
     }
 
-    /// Keeps only the rows within the limit, once enough others have piled up.
-    pub(super) async fn prune(&mut self) -> Result<()> {
-        let Some(limit) = self.pass.limit.as_ref().map(|limit| limit.rows.max(1)) else {
-            return Ok(());
-        };
-        let is_early = self.pruner.kept_rows.is_none() && limit <= MAX_EARLY_ROWS;
-        if self.pile.rows() >= limit.saturating_mul(if is_early { 1 } else { PRUNE_MULTIPLE }) {
-            self.try_prune().await?;
-        }
-        Ok(())
+    /// Whether that would drop a third of `rows` or more, and so is a way to make room.
+    pub fn frees_much(&self, rows: usize) -> bool {
+        rows / 3 > self.limit.rows / 2
     }
 
-    /// False if there is no room for the kept rows beside the old ones. A spill then prunes instead.
-    pub(super) async fn try_prune(&mut self) -> Result<bool> {
-        let (pass, load) = (Arc::clone(&self.pass), self.pile.load());
-        let Some(limit) = pass.limit.as_ref().filter(|limit| (1..=load.rows).contains(&limit.rows))
-        else {
-            return Ok(false);
-        };
-        let kept_bytes = load.bytes.div_ceil(load.rows) * limit.rows;
-        if !self.claim.may_hold(self.needed(0, 0, kept_bytes)) {
+    /// Keeps only the rows within the limit. False if there is no room for them beside the old ones;
+    /// a spill then prunes instead.
+    pub async fn prune(&mut self, held: &mut Held) -> Result<bool> {
+        let (sort, load, limit) = (Arc::clone(&held.sort), held.pile.load(), self.limit.rows);
+        if !(1..=load.rows).contains(&limit) {
             return Ok(false);
         }
-        let sizes = sizes(load, self.threads, self.held() + kept_bytes, &mut self.claim);
-        let (sort, sorted) = (&pass.sort, pass.sorted(self.take_pile(), sizes).await?);
+        let kept_bytes = load.bytes.div_ceil(load.rows) * limit;
+        if !held.claim.may_hold(held.needed(0, 0, kept_bytes)) {
+            return Ok(false);
+        }
+        let sizes = sizes(load, held.threads, held.in_use() + kept_bytes, &mut held.claim);
+        let sorted = sort.sorted(held.take_pile().0, sizes).await?;
         let output = Output {
             columns: sort.shape.types.len(),
             copying: Copying::NOTHING,
@@ -129,8 +125,8 @@ impl Ingest {
             first_rank: None,
         };
         let (mut kept, mut rank) = (Vec::new(), 0);
-        while rank < limit.rows {
-            let mut ranks = rank..sorted.job_end(rank).min(limit.rows);
+        while rank < limit {
+            let mut ranks = rank..sorted.job_end(rank).min(limit);
             kept.extend(
                 sort.reconstructing(|scratch| sorted.reconstruct(&mut ranks, output, scratch))?,
             );
@@ -139,31 +135,19 @@ impl Ingest {
         }
         drop(sorted);
         if let Some(last) = kept.last() {
-            self.cut_off_after(limit, &last.slice(last.rows - 1..last.rows))?;
+            self.cut_off_after(&sort.shape.keys, &last.slice(last.rows - 1..last.rows))?;
         }
-        self.pruner.kept_rows = Some(limit.rows);
+        self.has_pruned = true;
         for batch in kept {
-            self.keep(batch)?;
+            keep(held, batch)?;
         }
-        self.claim.shrink_to(self.needed(0, 0, kept_bytes).saturating_mul(PRUNE_MULTIPLE));
+        held.claim.shrink_to(held.needed(0, 0, kept_bytes).saturating_mul(PRUNE_MULTIPLE));
         Ok(true)
     }
 
-    /// Piles up rows that were in the pile before, and so have room, even for a copy.
-    fn keep(&mut self, mut batch: Batch) -> Result<()> {
-        let mut price = self.price(&batch);
-        if price.unused > self.most_unused() / 2 {
-            batch = Rows::of([&batch]).to_batch(None, Copying::ALL)?;
-            price = self.footprint.price(&batch, false);
-        }
-        self.footprint.add(price);
-        self.pile.push_sorted(batch);
-        Ok(())
-    }
-
-    fn cut_off_after(&self, limit: &Limit, last: &Batch) -> Result<()> {
-        let keys = &self.pass.sort.shape.keys;
-        let place = (keys.words_of(last, 0, usize::MAX), self.partition);
+    fn cut_off_after(&self, keys: &Keys, last: &Batch) -> Result<()> {
+        let limit = &self.limit;
+        let place = (keys.words_of(last, 0), self.partition);
         let mut progress = lock(&limit.progress);
         if progress.cutoff.as_ref().is_some_and(|tightest| tightest.place <= place) {
             return Ok(());
@@ -176,18 +160,23 @@ impl Ingest {
     }
 
     /// From now on, drops the rows from `bound` on: a run on disk has a whole limit before it.
-    pub(super) fn cut_off_at(&mut self, bound: &Bound) {
-        self.pruner.after_runs = Some(Cut::new(&self.pass.sort.shape.keys, bound));
+    pub fn cut_off_at(&mut self, keys: &Keys, bound: &Bound) {
+        self.after_runs = Some(Cut::new(keys, bound));
     }
 
-    pub(super) fn end_of_input(&mut self) {
-        if let Some(limit) = &self.pass.limit {
-            lock(&limit.progress).reading.retain(|&partition| partition != self.partition);
-        }
-        self.claim.drop_floor();
-        // The others may need it, and rows on disk need none until all are read.
-        if !self.has_spilled() && !self.is_counting() {
-            self.claim.shrink_to(self.needed(0, 0, 0));
-        }
+    pub fn end_of_input(&self) {
+        lock(&self.limit.progress).reading.retain(|&partition| partition != self.partition);
     }
+}
+
+/// Piles up rows that were in the pile before, and so have room, even for a copy.
+fn keep(held: &mut Held, mut batch: Batch) -> Result<()> {
+    let mut price = held.price(&batch);
+    if price.unused > held.most_unused() / 2 {
+        batch = Rows::of([&batch]).to_batch(None, Copying::ALL)?;
+        price = held.footprint.price(&batch, false);
+    }
+    held.footprint.add(price);
+    held.pile.push_sorted(batch);
+    Ok(())
 }

@@ -9,7 +9,8 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Claim, Pass, Sort};
+use super::ledger::Claim;
+use super::sort::Sort;
 use crate::payload::{Batch, Copying, Measure, moved_bytes, owned_bytes};
 use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, Tree};
 use crate::tasks;
@@ -26,11 +27,11 @@ const COUNTED_BATCHES: usize = 32;
 
 /// Rows that sort after those of all earlier segments, and the memory that they hold.
 pub(super) struct Segment {
-    rows: Held,
+    rows: Content,
     claim: Claim,
 }
 
-enum Held {
+enum Content {
     Sorted(Sorted, Copying),
     Counted(Counted),
 }
@@ -63,8 +64,8 @@ impl Segments {
 impl Segment {
     pub fn rows(&self) -> usize {
         match &self.rows {
-            Held::Sorted(sorted, _) => sorted.rows(),
-            Held::Counted(counted) => counted.rows(),
+            Content::Sorted(sorted, _) => sorted.rows(),
+            Content::Counted(counted) => counted.rows(),
         }
     }
 
@@ -81,8 +82,8 @@ impl Segment {
     /// Where the job that starts at `rank` ends.
     pub fn job_end(&self, rank: usize, batch_rows: usize) -> usize {
         match &self.rows {
-            Held::Sorted(sorted, _) => sorted.job_end(rank),
-            Held::Counted(counted) => counted.rows().min(rank + COUNTED_BATCHES * batch_rows),
+            Content::Sorted(sorted, _) => sorted.job_end(rank),
+            Content::Counted(counted) => counted.rows().min(rank + COUNTED_BATCHES * batch_rows),
         }
     }
 
@@ -97,7 +98,7 @@ impl Segment {
     ) -> Result<Vec<Batch>> {
         let (columns, batch_rows) = (sort.shape.inputs, sort.batch_rows);
         match &self.rows {
-            &Held::Sorted(ref sorted, copying) => {
+            &Content::Sorted(ref sorted, copying) => {
                 // Batches that are too large to be joined are better cut leaf by leaf.
                 let is_joined =
                     sorted.sizes().row_bytes.saturating_mul(batch_rows) <= MAX_JOINED_BYTES;
@@ -105,7 +106,7 @@ impl Segment {
                 let output = Output { columns, copying, ordered: true, batch_rows, first_rank };
                 Ok(sorted.reconstruct(ranks, output, scratch)?)
             }
-            Held::Counted(counted) => {
+            Content::Counted(counted) => {
                 let mut batches = Vec::new();
                 while !Range::is_empty(ranks) {
                     let room = batch_rows - (first_rank + ranks.start) % batch_rows;
@@ -121,69 +122,68 @@ impl Segment {
     }
 }
 
-impl Pass {
-    /// Sorts `pile`, for which `claim` holds `bytes` and the least to work in.
+impl Sort {
+    /// Sorts `pile` on up to `threads` tasks. `claim` holds its `bytes`, and the least to work in.
     pub(super) async fn segment(
-        &self,
-        pile: Pile,
-        bytes: usize,
+        self: &Arc<Self>,
+        (pile, bytes): (Pile, usize),
         mut claim: Claim,
+        threads: usize,
+        is_from_disk: bool,
     ) -> Result<Segments> {
-        let sizes = sizes(pile.load(), self.threads, bytes, &mut claim);
+        let sizes = sizes(pile.load(), threads, bytes, &mut claim);
         let sorted = self.sorted(pile, sizes).await?;
-        self.sort.metrics.bins.add(sorted.bins());
+        self.metrics.bins.add(sorted.bins());
         claim.shrink_to(bytes + sizes.workspace);
         // A batch that referred to pieces from disk would be charged for all of them.
         let text_below = match claim.is_bounded() {
-            true if self.depth > 0 => usize::MAX,
+            true if is_from_disk => usize::MAX,
             true => SHORT_TEXT_BYTES,
             false => 0,
         };
-        let copying = Copying { text_below: Some(text_below), dictionaries: false };
-        Ok(Segments::one(Segment { rows: Held::Sorted(sorted, copying), claim }, sizes.tasks))
+        let copying = Copying { text_below: Some(text_below), dictionaries_above: usize::MAX };
+        Ok(Segments::one(Segment { rows: Content::Sorted(sorted, copying), claim }, sizes.tasks))
     }
 
     pub(super) fn counted(&self, counted: Counted, claim: Option<Claim>) -> Segments {
         let Some(mut claim) = claim else { return Segments::none() };
-        self.sort.metrics.bins.add(counted.bins());
-        let job_bytes =
-            COUNTED_BATCHES * self.sort.batch_rows.min(counted.rows()) * size_of::<u64>();
+        self.metrics.bins.add(counted.bins());
+        let job_bytes = COUNTED_BATCHES * self.batch_rows.min(counted.rows()) * size_of::<u64>();
         let has_room = claim.may_hold(claim.size() + Sizes::jobs_for(self.threads) * job_bytes);
         Segments::one(
-            Segment { rows: Held::Counted(counted), claim },
+            Segment { rows: Content::Counted(counted), claim },
             if has_room { self.threads } else { 1 },
         )
     }
 
     /// The rows of `pile`, folded unless they are few or in order.
-    pub(super) async fn sorted(&self, mut pile: Pile, sizes: Sizes) -> Result<Sorted> {
-        let sort = &self.sort;
-        let in_order = sort.folding(|scratch| pile.arrange(scratch));
+    pub(super) async fn sorted(self: &Arc<Self>, mut pile: Pile, sizes: Sizes) -> Result<Sorted> {
+        let in_order = self.folding(|scratch| pile.arrange(scratch));
         if in_order || sizes.one_leaf {
-            return Ok(sort.metrics.folding(|| Sorted::of_batches(pile, in_order, sizes))?);
+            return Ok(self.metrics.folding(|| Sorted::of_batches(pile, in_order, sizes))?);
         }
-        let tree = sort.metrics.folding(|| pile.place(sizes.bins));
+        let tree = self.metrics.folding(|| pile.place(sizes.bins));
         self.fold(pile, tree, sizes, true).await
     }
 
     /// Folds `pile` into the bins of `tree`, on as many tasks as `sizes` allows.
     pub(super) async fn fold(
-        &self,
+        self: &Arc<Self>,
         pile: Pile,
         tree: Arc<Tree>,
         sizes: Sizes,
         join_bins: bool,
     ) -> Result<Sorted> {
-        let (fold, lots) = self.sort.metrics.folding(|| Fold::new(pile, tree, sizes))?;
+        let (fold, lots) = self.metrics.folding(|| Fold::new(pile, tree, sizes))?;
         let fold = Arc::new(fold);
-        let (sort, shared) = (Arc::clone(&self.sort), Arc::clone(&fold));
+        let (sort, shared) = (Arc::clone(self), Arc::clone(&fold));
         let work = move |lot, _| {
             ready(sort.folding(|scratch| shared.fold(lot, scratch)).map_err(Into::into))
         };
         let chunks = tasks::share(lots, sizes.tasks, work).await?;
         let fold = Arc::into_inner(fold)
             .ok_or_else(|| internal_datafusion_err!("a fold outlived its tasks"))?;
-        Ok(self.sort.metrics.folding(|| fold.finish(chunks, join_bins)))
+        Ok(self.metrics.folding(|| fold.finish(chunks, join_bins)))
     }
 }
 

@@ -35,13 +35,13 @@ impl Bound {
 }
 
 impl Keys {
-    /// The words of the first `parts` parts of one row's key.
-    pub fn words_of(&self, batch: &Batch, row: usize, parts: usize) -> Vec<u64> {
+    /// The words of one row's key.
+    pub fn words_of(&self, batch: &Batch, row: usize) -> Vec<u64> {
         let mut rows = Rows::default();
         rows.push(&batch.columns, row..row + 1);
         let (reader, buffer) = (Reader::new(self, &rows), &mut Vec::new());
         let (mut words, mut at) = (Vec::new(), Cursor::default());
-        while at.part < parts.min(self.parts.len()) {
+        while at != Cursor::END {
             let (Words::Same(word) | Words::Each(&[word, ..])) = reader.words(at, None, buffer)
             else {
                 break;

@@ -107,7 +107,7 @@ impl Dictionaries {
             sources.iter().map(|source| source.as_dictionary()).collect();
         let numbers: Vec<Option<&ScalarBuffer<u32>>> =
             arrays.iter().map(|array| self.numbers.get(&address(array.values()))).collect();
-        let whole = self.united && (self.kept || !copying.dictionaries);
+        let whole = self.united && (self.kept || self.values.len() <= copying.dictionaries_above);
         let array = |indices, nulls, values| {
             // SAFETY: each index that is not null was within its source's dictionary, and has been
             // given the place of that value in `values`.

@@ -54,15 +54,16 @@ pub(crate) struct Copying {
     /// The text of views, if its average length is below this. With `None` the result even lists
     /// buffers that it does not use, which suits only arrays that go back to the same mover.
     pub text_below: Option<usize>,
-    pub dictionaries: bool,
+    /// The values that are used of a dictionary, if it has more than this many.
+    pub dictionaries_above: usize,
 }
 
 impl Copying {
     /// For the chunks of a histogram.
-    pub const INTERNAL: Self = Self { text_below: None, dictionaries: false };
-    pub const NOTHING: Self = Self { text_below: Some(0), dictionaries: false };
+    pub const INTERNAL: Self = Self { text_below: None, dictionaries_above: usize::MAX };
+    pub const NOTHING: Self = Self { text_below: Some(0), dictionaries_above: usize::MAX };
     #[cfg(operator)]
-    pub const ALL: Self = Self { text_below: Some(usize::MAX), dictionaries: true };
+    pub const ALL: Self = Self { text_below: Some(usize::MAX), dictionaries_above: 0 };
 }
 
 /// Moves the rows of one column. It holds what its sources have in common.
@@ -235,10 +236,10 @@ impl Rows<'_> {
 
     /// A copy that pins nothing, except for shared values that take at most `kept_bytes` a column.
     #[cfg(operator)]
-    pub fn compacted(&self, kept_bytes: usize) -> Result<Batch> {
+    pub fn compacted(&self, order: Option<&[u32]>, kept_bytes: usize) -> Result<Batch> {
         let mut is_small =
             |buffers: &[Buffer]| buffers.iter().map(Buffer::capacity).sum::<usize>() <= kept_bytes;
-        self.gathered(None, Copying::ALL, |mover| mover.keep_shared(usize::MAX, &mut is_small))
+        self.gathered(order, Copying::ALL, |mover| mover.keep_shared(usize::MAX, &mut is_small))
     }
 
     fn gathered(

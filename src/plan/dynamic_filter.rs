@@ -82,7 +82,7 @@ impl Filter {
     }
 
     fn narrow(&self, last: &Batch, ties_lose: bool) -> Result<()> {
-        let (words, mut state) = (self.shape.keys.words_of(last, 0, usize::MAX), lock(&self.state));
+        let (words, mut state) = (self.shape.keys.words_of(last, 0), lock(&self.state));
         if self.keys.is_empty()
             || state.tightest.as_ref().is_some_and(|(tightest, _)| *tightest < words)
         {

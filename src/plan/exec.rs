@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics, internal_err, plan_datafusion_err};
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::CardinalityEffect;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
@@ -39,7 +41,7 @@ use crate::version::input_context;
 pub struct FractalSortExec {
     stock: StockSort,
     keys: SortKeys,
-    /// How many of the first keys the input is in order of already.
+    /// How many of the first keys the input is declared to be in order of.
     ordered_keys: usize,
     filter: Option<Arc<Filter>>,
     ledger: Arc<Ledger>,
@@ -97,6 +99,13 @@ impl FractalSortExec {
 
     pub(super) fn stock(&self) -> &StockSort {
         &self.stock
+    }
+
+    fn ordered_names(&self) -> Vec<String> {
+        let name = |key: &Arc<dyn PhysicalExpr>| {
+            key.downcast_ref::<Column>().map_or_else(|| key.to_string(), |key| key.name().into())
+        };
+        self.expr()[..self.ordered_keys].iter().map(|key| name(&key.expr)).collect()
     }
 
     /// Restores the input's schema, and applies the fused projection.
@@ -258,13 +267,14 @@ impl ExecutionPlan for FractalSortExec {
             project: self.projector(baseline)?,
             batch_rows: config.batch_size().max(1),
             threads: (config.target_partitions() / outputs).max(1),
-            spill: Spill::new(&self.keys.shape, &self.files, &context).map(Arc::new),
             idle: Default::default(),
         };
-        let holder = if sort.spill.is_some() { Holder::Sort } else { Holder::SortWithoutDisk };
+        let spill = Spill::new(&self.keys.shape, &self.files, &context);
+        let holder = if spill.is_some() { Holder::Sort } else { Holder::SortWithoutDisk };
         let names = partitions.clone().map(|partition| format!("FractalSortExec[{partition}]"));
         let (pool, peak) = (context.memory_pool(), &sort.metrics.peak_memory);
         let claims = self.ledger.open(pool, names, siblings, holder, peak);
+        let may_run_out = !matches!(pool.memory_limit(), MemoryLimit::Infinite);
         let context = input_context(self.input(), &context)?;
         let input = |(partition, claim)| {
             Ok(Input {
@@ -274,12 +284,12 @@ impl ExecutionPlan for FractalSortExec {
             })
         };
         let mut inputs = partitions.clone().zip(claims).map(input).collect::<Result<Vec<_>>>()?;
-        let sorted = if self.ordered_keys > 0 && inputs.len() == 1 {
-            sort.run_by_groups(inputs.remove(0), self.ordered_keys)
+        let sorted = if self.ordered_keys > 0 && inputs.len() == 1 && may_run_out {
+            sort.run_by_groups(inputs.remove(0), spill, self.ordered_names())
         } else {
             let limit =
                 |rows| Limit::new(rows, partitions, self.filter.as_ref().map(Filter::listener));
-            sort.run(inputs, self.fetch().map(limit))
+            sort.run(inputs, spill, self.fetch().map(limit))
         };
         Ok(output(self.schema(), sorted))
     }

@@ -133,7 +133,6 @@ impl ExecutionPlan for FractalMergeExec {
             project: counting(baseline, move |batch| record_batch(&schema, batch)),
             batch_rows: config.batch_size().max(1),
             threads: config.target_partitions().max(1),
-            spill: None,
             idle: Default::default(),
         };
         let name = std::iter::once("FractalMergeExec".to_string());

@@ -32,6 +32,13 @@ impl Pile {
     /// A longer batch must be pushed in slices. Each is then a short task, and fits in cache.
     pub const MAX_BATCH_ROWS: usize = 1 << 15;
 
+    /// `batch` in slices that can be pushed, none of them empty.
+    #[cfg(operator)]
+    pub fn parts_of(batch: Batch) -> impl Iterator<Item = Batch> {
+        let starts = (0..batch.rows).step_by(Self::MAX_BATCH_ROWS);
+        starts.map(move |start| batch.slice(start..batch.rows.min(start + Self::MAX_BATCH_ROWS)))
+    }
+
     pub fn new(shape: Arc<Shape>) -> Self {
         let column_bytes = vec![0; shape.types.len()];
         Self { shape, batches: Vec::new(), rows: 0, column_bytes, each_in_order: true }
@@ -81,11 +88,23 @@ impl Pile {
         self.each_in_order &= later.each_in_order;
     }
 
+    /// Keeps the first `rows`, and returns the others.
+    #[cfg(operator)]
+    pub fn split_off(&mut self, rows: usize) -> Vec<Batch> {
+        let mut later = Vec::new();
+        for batch in self.take().into_batches() {
+            let kept = (rows - self.rows).min(batch.rows);
+            later.extend((kept < batch.rows).then(|| batch.slice(kept..batch.rows)));
+            self.push(batch.slice(0..kept));
+        }
+        later
+    }
+
     pub fn take(&mut self) -> Self {
         std::mem::replace(self, Self::new(Arc::clone(&self.shape)))
     }
 
-    pub(super) fn batches(&self) -> impl Iterator<Item = &Batch> {
+    pub fn batches(&self) -> impl Iterator<Item = &Batch> {
         self.batches.iter().map(|waiting| &waiting.batch)
     }
 

@@ -57,10 +57,10 @@ impl Shape {
         Ok(Batch { rows: columns[0].len(), columns })
     }
 
-    /// The parts that the first `keys` keys have.
+    /// Only the first `keys` keys, of which there is at least one.
     #[cfg(operator)]
-    pub fn parts_of(&self, keys: usize) -> usize {
-        self.ordering[..keys].last().map_or(0, |&(_, parts)| parts)
+    pub fn first(&self, keys: usize) -> Keys {
+        Keys { parts: self.keys.parts[..self.ordering[keys - 1].1].to_vec() }
     }
 
     /// The arrays that a batch has, those inside others included.

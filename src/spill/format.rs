@@ -35,7 +35,13 @@ const MAX_RESIDENT_BUFFERS: usize = 64;
 #[derive(Default)]
 pub(crate) struct Residents(RwLock<Kept>);
 
-#[derive(Default)]
+impl Clone for Residents {
+    fn clone(&self) -> Self {
+        Self(self.read().clone().into())
+    }
+}
+
+#[derive(Clone, Default)]
 struct Kept {
     buffers: Vec<Buffer>,
     /// By address and length.
@@ -74,6 +80,7 @@ fn identity(buffer: &Buffer) -> (usize, usize) {
 }
 
 /// How the pieces of some runs are encoded.
+#[derive(Clone)]
 pub(crate) struct Format {
     pub(super) shape: Arc<Shape>,
     compression: Option<CompressionType>,

@@ -32,6 +32,13 @@ impl Spill {
         })
     }
 
+    /// For rows that outlive none of this one's. The values that stay in memory for its own runs
+    /// are freed with it.
+    pub fn within(&self) -> Self {
+        let (disk, files) = (Arc::clone(&self.disk), Arc::clone(&self.files));
+        Self { disk, files, format: self.format.clone() }
+    }
+
     /// How many files may be streamed at once, for the runs of `partitions`, in `bytes` of memory.
     /// As in DataFusion's own sort, the fan-in is that of each partition, and at least two.
     pub(super) fn most_streams(&self, partitions: usize, bytes: usize) -> usize {

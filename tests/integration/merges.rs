@@ -5,8 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::compute::{SortColumn, concat_batches, take_record_batch};
 use datafusion::datasource::MemTable;
-use datafusion::physical_plan::{collect, displayable};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{binary, col as column, lit};
+use datafusion::physical_plan::displayable;
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::prelude::{SessionContext, col};
+use futures::StreamExt;
 
 use crate::patterns::Pattern;
 use crate::support::*;
@@ -70,23 +74,70 @@ async fn a_small_limit_and_its_own_setting_leave_a_merge_alone() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_failed_stream_fails_the_merge() {
-    let (ctx, batch) = (unlimited(), pairs(Pattern::AllEqual, 4000));
-    let input =
-        Source::plan(batch.schema(), 2, move |partition, number| match (partition, number) {
-            (1, 20) => Some(datafusion::common::exec_err!("the input broke")),
-            _ => (number < 30).then(|| Ok(batch.clone())),
-        });
+/// A merge of two streams of 200 batches of 1,000 ascending rows. The second fails at `broken`.
+fn merge_of_two(broken: usize) -> Plan {
+    let batch = |number: usize| {
+        let keys = Int64Array::from_iter_values((0..1000).map(|row| number as i64 * 1000 + row));
+        numbered(vec![("k", Arc::new(keys))])
+    };
+    let input = Source::plan(batch(0).schema(), 2, move |partition, number| match partition {
+        1 if number == broken => Some(datafusion::common::exec_err!("the input broke")),
+        _ => (number < 200).then(|| Ok(batch(number))),
+    });
     let merge = stock_sort(Arc::clone(&input), BY_K, Form::Fused, None);
     let plan = apply_rule(
         datafusion::physical_plan::replace_children_if_necessary(merge, vec![input]).unwrap(),
     );
     assert_eq!(plan.name(), "FractalMergeExec");
-    assert!(
-        collect(plan, ctx.task_ctx()).await.unwrap_err().to_string().contains("the input broke")
+    plan
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_stream_fails_the_merge_after_the_rows_before_it() {
+    for broken in [0, 1, 20, 70] {
+        let ctx = unlimited();
+        let mut output: Vec<_> =
+            merge_of_two(broken).execute(0, ctx.task_ctx()).unwrap().collect().await;
+        assert!(output.pop().unwrap().unwrap_err().to_string().contains("the input broke"));
+        let rows: usize = output.into_iter().map(|batch| batch.unwrap().num_rows()).sum();
+        assert_eq!(rows, 2000 * broken);
+        assert_released(&ctx).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_fused_projection_fails_only_at_the_batch_with_the_bad_row() {
+    let ctx = unlimited();
+    set(&ctx, "datafusion.execution.batch_size = 100").await;
+    let input = source(&split(&pairs(Pattern::Ids, 5000), 2, 100));
+    let merge = stock_sort(input, BY_K, Form::Fused, None);
+    let (sort, schema) = (Arc::clone(merge.children()[0]), merge.schema());
+    let key = column("k", &schema).unwrap();
+    let distance = binary(Arc::clone(&key), Operator::Minus, lit(3050_i64), &schema).unwrap();
+    let ratio = binary(lit(1_i64), Operator::Divide, distance, &schema).unwrap();
+    let columns = vec![(key, "k".to_string()), (ratio, "ratio".to_string())];
+    let projection = Arc::new(ProjectionExec::try_new(columns, sort).unwrap());
+    let plan = apply_rule(
+        datafusion::physical_plan::replace_children_if_necessary(merge, vec![projection]).unwrap(),
     );
-    assert_released(&ctx).await;
+    assert_eq!(plan.name(), "FractalSortExec");
+    let output: Vec<_> = plan.execute(0, ctx.task_ctx()).unwrap().collect().await;
+    assert_eq!((output.len(), output.iter().position(Result::is_err)), (31, Some(30)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_merge_that_is_read_slowly_leaves_the_pool_to_its_reader() {
+    for tells_limit in [true, false] {
+        let ctx = session(with_pool(Watched::new(8 * MB, usize::MAX, tells_limit)));
+        let plan = merge_of_two(usize::MAX);
+        let (mut output, mut rows) = (plan.execute(0, ctx.task_ctx()).unwrap(), 0);
+        while let Some(batch) = output.next().await {
+            rows += batch.unwrap().num_rows();
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+        }
+        let peak = plan.metrics().unwrap().sum_by_name("peak_mem_used").unwrap().as_usize();
+        assert!(rows == 400_000 && (1..=MB).contains(&peak), "{peak}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -110,6 +110,7 @@ async fn with_the_rule_alone_a_second_pass_keeps_what_order_stock_keeps() {
         }
         for sql in [
             "SELECT k + 1 FROM (SELECT * FROM t ORDER BY k LIMIT 20000)",
+            "SELECT k + 1 FROM (SELECT * FROM t ORDER BY k LIMIT 200000)",
             "SELECT k + v - v FROM t ORDER BY k",
             "SELECT v + 1 FROM t ORDER BY k LIMIT 20000 OFFSET 500",
         ] {
