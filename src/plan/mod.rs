@@ -1,5 +1,6 @@
 //! The sort as DataFusion sees it: a plan node, the rule that puts it in place, and their settings.
 
+mod claims;
 #[cfg(codec)]
 mod codec;
 #[cfg(feature = "distributed")]

@@ -13,6 +13,8 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, ReplaceChildrenOptions, StatisticsArgs,
 };
 
+use super::claims::is_declared;
+
 /// A sort; or a merge over a sort, perhaps with a projection between them.
 #[derive(Clone, Debug)]
 pub(super) struct StockSort {
@@ -56,14 +58,14 @@ impl StockSort {
     /// that sort holds few rows anyway.
     pub fn ordered_keys(&self) -> usize {
         let (sort, input) = (self.sort(), self.sort().input());
-        if sort.fetch().is_some() {
+        if self.fetch().is_some() {
             return 0;
         }
+        let known = input.equivalence_properties();
         let is_ordered = |&keys: &usize| {
-            input
-                .equivalence_properties()
-                .ordering_satisfy(sort.expr()[..keys].to_vec())
-                .unwrap_or(false)
+            let last = &sort.expr()[keys - 1].expr;
+            known.ordering_satisfy(sort.expr()[..keys].to_vec()).unwrap_or(false)
+                && (known.is_expr_constant(last).is_some() || is_declared(input, last))
         };
         let keys = (1..sort.expr().len()).take_while(is_ordered).last();
         keys.filter(|&keys| self.varies_in(keys)).unwrap_or(0)

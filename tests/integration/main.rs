@@ -6,6 +6,7 @@ mod allocator;
 // Only where these tests are built for DataFusion 56.
 #[cfg(not(feature = "datafusion"))]
 mod async_store;
+mod claims;
 #[cfg(feature = "distributed")]
 mod cluster;
 #[cfg(feature = "proto")]

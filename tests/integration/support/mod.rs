@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::compute::SortOptions;
+use arrow::datatypes::Schema;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool};
@@ -116,11 +117,14 @@ pub fn split(batch: &RecordBatch, partitions: usize, batch_rows: usize) -> Parti
     (0..partitions).map(partition).collect()
 }
 
+fn ordering(keys: Keys<'_>, schema: &Schema) -> Option<LexOrdering> {
+    let key =
+        |&(name, options): &(_, _)| PhysicalSortExpr::new(col(name, schema).unwrap(), options);
+    LexOrdering::new(keys.iter().map(key))
+}
+
 pub fn stock_sort(input: Plan, keys: Keys<'_>, form: Form, fetch: Option<usize>) -> Plan {
-    let keys = keys.iter().map(|(name, options)| {
-        PhysicalSortExpr::new(col(name, &input.schema()).unwrap(), *options)
-    });
-    let ordering = LexOrdering::new(keys).unwrap();
+    let ordering = ordering(keys, &input.schema()).unwrap();
     let sort = Arc::new(
         SortExec::new(ordering.clone(), input).with_preserve_partitioning(true).with_fetch(fetch),
     );

@@ -10,7 +10,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 
-use super::{Partitions, Plan};
+use super::{Keys, Partitions, Plan, ordering};
 
 type Generate = dyn Fn(usize, usize) -> Option<Result<RecordBatch>> + Send + Sync;
 
@@ -28,12 +28,25 @@ impl Source {
         partitions: usize,
         generate: impl Fn(usize, usize) -> Option<Result<RecordBatch>> + Send + Sync + 'static,
     ) -> Plan {
+        Self::ordered(schema, partitions, &[], generate)
+    }
+
+    /// The same, declared to be in order of `keys`.
+    pub fn ordered(
+        schema: SchemaRef,
+        partitions: usize,
+        keys: Keys<'_>,
+        generate: impl Fn(usize, usize) -> Option<Result<RecordBatch>> + Send + Sync + 'static,
+    ) -> Plan {
+        let ordering = ordering(keys, &schema);
         let first =
             Self { schema: Arc::clone(&schema), partition: 0, generate: Arc::new(generate) };
         let partitions = (0..partitions)
             .map(|partition| Arc::new(Self { partition, ..first.clone() }) as _)
             .collect();
-        Arc::new(StreamingTableExec::try_new(schema, partitions, None, [], false, None).unwrap())
+        Arc::new(
+            StreamingTableExec::try_new(schema, partitions, None, ordering, false, None).unwrap(),
+        )
     }
 }
 
