@@ -5,10 +5,11 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
+use super::first_keys::{ExpectedRows, FirstKeys, Kept};
 use super::footprint::ARRAY_BYTES;
 use super::ingest::{Ingest, Pass};
 use super::ledger::Claim;
@@ -27,9 +28,11 @@ impl Sort {
         inputs: Vec<Input>,
         spill: Option<Spill>,
         limit: Option<Limit>,
+        expected_rows: ExpectedRows,
     ) -> BoxStream<'static, Result<RecordBatch>> {
         let (sort, fetch) = (Arc::new(self), limit.as_ref().map(|limit| limit.rows));
         let pass = Arc::new(Pass {
+            first_keys: limit.is_none().then(|| Arc::new(FirstKeys::new(expected_rows))),
             limit: limit.map(Arc::new),
             ..Pass::new(&sort, sort.threads, 0, spill)
         });
@@ -81,12 +84,30 @@ impl Pass {
         self.sort.segment(self.one_pile(piles), claim, self.threads, self.depth > 0).await
     }
 
+    /// The rows that stayed in memory, and then the key ranges on disk.
     async fn finish_spilled(self: Arc<Self>, ingests: Vec<Ingest>) -> Result<Segments> {
-        let ingests = each(ingests, |ingest| ingest.spill().boxed()).await?;
-        let (spilled, claims) =
-            ingests.into_iter().map(|ingest| (ingest.spilled, ingest.held.claim)).unzip();
-        let Some(claim) = Claim::join(claims) else { return Ok(Segments::none()) };
-        self.ranges(spilled, claim).await
+        // In two steps, since any partition may yet give up keeping rows for all.
+        let ingests = each(ingests, |ingest| ingest.keep_first_keys().boxed()).await?;
+        let (mut piles, mut spilled, mut claims) = (Vec::new(), Vec::new(), Vec::new());
+        for ingest in each(ingests, |ingest| ingest.spill().boxed()).await? {
+            piles.extend(ingest.kept.map(Kept::into_pile));
+            spilled.push(ingest.spilled);
+            claims.push(ingest.held.claim);
+        }
+        let Some(mut claim) = Claim::join(claims) else { return Ok(Segments::none()) };
+        let (kept, threads) = (self.one_pile(piles), self.threads);
+        if kept.0.rows() == 0 {
+            return self.ranges(spilled, claim).await;
+        }
+        let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
+        let loan = claim.lend(claim.size().saturating_sub(index_bytes));
+        let first = self.sort.segment(kept, loan, threads, false).await;
+        let later = async move {
+            claim.reclaim(usize::MAX).await;
+            tasks::spawn(self.ranges(spilled, claim)).await
+        };
+        let sorts = stream::iter([Ok(ready(first).boxed()), Ok(later.boxed())]);
+        Ok(Segments::chain(sorts.boxed(), threads))
     }
 
     /// Each of `piles` comes with the memory that it takes, and so does the result.

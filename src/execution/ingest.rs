@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::common::{Result, internal_datafusion_err};
 use futures::TryStreamExt;
 
+use super::first_keys::{FirstKeys, Kept};
 use super::held::Held;
 use super::ledger::Claim;
 use super::limit::{Limit, MAX_UNUSED_BYTES, Pruner};
@@ -29,12 +30,13 @@ pub(super) struct Pass {
     pub depth: usize,
     pub disk: Option<Disk>,
     pub limit: Option<Arc<Limit>>,
+    pub first_keys: Option<Arc<FirstKeys>>,
 }
 
 impl Pass {
     pub fn new(sort: &Arc<Sort>, threads: usize, depth: usize, spill: Option<Spill>) -> Self {
         let disk = spill.map(|spill| Disk::new(spill, depth));
-        Self { sort: Arc::clone(sort), threads, depth, disk, limit: None }
+        Self { sort: Arc::clone(sort), threads, depth, disk, limit: None, first_keys: None }
     }
 
     pub fn disk(&self) -> Result<&Disk> {
@@ -47,6 +49,7 @@ pub(super) struct Ingest {
     pub pass: Arc<Pass>,
     pub held: Held,
     pub spilled: Spilled,
+    pub kept: Option<Kept>,
     pub tally: Option<Tally>,
     partition: usize,
     pruner: Option<Pruner>,
@@ -68,6 +71,7 @@ impl Ingest {
             pass: Arc::clone(pass),
             held,
             spilled: Spilled::default(),
+            kept: pass.first_keys.as_ref().map(|first| Kept::new(first, shape)),
             tally: tally.filter(|_| is_input && pass.limit.is_none()),
             partition,
             pruner: pass.limit.as_ref().map(|limit| Pruner::new(limit, partition)),
@@ -150,7 +154,7 @@ impl Ingest {
 
     /// What a spill could free beside the pile, if there is a disk.
     pub fn freeable(&self) -> Option<usize> {
-        self.pass.disk.as_ref().map(|_| 0)
+        self.pass.disk.as_ref().map(|_| self.kept.as_ref().map_or(0, Kept::bytes))
     }
 
     /// Empties the pile, or most of it.
@@ -161,13 +165,21 @@ impl Ingest {
         {
             return Ok(());
         }
+        self.keep_first_keys().await?;
+        self.kept.iter().for_each(|kept| kept.give_up_if_crowding(&self.held));
         self.spill().await?;
         self.held.claim.give_way(self.held.in_use());
         Ok(())
     }
 
+    pub async fn keep_first_keys(&mut self) -> Result<()> {
+        let Some(kept) = &mut self.kept else { return Ok(()) };
+        kept.take_from(&mut self.held).await
+    }
+
     /// Writes the pile as a run.
     pub async fn spill(&mut self) -> Result<()> {
+        self.kept.iter_mut().for_each(|kept| kept.return_if_given_up(&mut self.held));
         self.count_beside();
         if self.held.pile.rows() == 0 {
             return Ok(());
@@ -182,8 +194,9 @@ impl Ingest {
     }
 
     fn count_beside(&mut self) {
-        self.held.beside =
-            self.spilled.index_bytes + self.tally.as_ref().map_or(0, Tally::heap_bytes);
+        self.held.beside = self.spilled.index_bytes
+            + self.kept.as_ref().map_or(0, Kept::bytes)
+            + self.tally.as_ref().map_or(0, Tally::heap_bytes);
     }
 
     /// Turns the counts back into rows, which go the way of any others.

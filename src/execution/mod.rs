@@ -20,6 +20,7 @@ mod external;
 
 mod ingest;
 
+mod first_keys;
 mod limit;
 mod runs;
 
@@ -34,6 +35,7 @@ mod footprint;
 mod ledger;
 mod metrics;
 
+pub(crate) use first_keys::ExpectedRows;
 pub(crate) use ledger::{Holder, Ledger};
 pub(crate) use limit::{Limit, OnCutoff};
 pub(crate) use metrics::SortMetrics;

@@ -87,6 +87,23 @@ impl Cut {
         }
     }
 
+    /// The rows of `batch` before the bound, and the others. Neither keeps the other's alive.
+    #[cfg(operator)]
+    pub fn split(&self, keys: &Keys, batch: Batch) -> Result<[Batch; 2], ArrowError> {
+        let rows = Rows::of([&batch]);
+        let before = self.rows_before(&Reader::new(keys, &rows));
+        let mut is_after = vec![1; batch.rows];
+        before.iter().for_each(|&row| is_after[row as usize] = 0);
+        let mut after = Vec::new();
+        positions(&is_after, |flag: u64| flag == 1, &mut after);
+        let side = |side: &[u32]| match side.len() {
+            0 => Ok(batch.slice(0..0)),
+            len if len == batch.rows => Ok(batch.clone()),
+            _ => rows.compacted(Some(side), usize::MAX),
+        };
+        Ok([side(&before)?, side(&after)?])
+    }
+
     /// The rows of `reader` before the bound, in ascending order.
     pub fn rows_before(&self, reader: &Reader<'_>) -> Vec<u32> {
         let all = || (0..reader.len as u32).collect();

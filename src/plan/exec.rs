@@ -20,8 +20,8 @@ use datafusion::physical_plan::{
 
 use super::dynamic_filter::Filter;
 use super::keys::{SortKeys, counting, output, record_batch};
-use super::stock::StockSort;
-use crate::execution::{Holder, Input, Ledger, Limit, Project, Sort, SortMetrics};
+use super::stock::{StockSort, estimated_rows};
+use crate::execution::{ExpectedRows, Holder, Input, Ledger, Limit, Project, Sort, SortMetrics};
 use crate::payload::Batch;
 use crate::spill::{SharedFiles, Spill};
 use crate::version::input_context;
@@ -106,6 +106,13 @@ impl FractalSortExec {
             key.downcast_ref::<Column>().map_or_else(|| key.to_string(), |key| key.name().into())
         };
         self.expr()[..self.ordered_keys].iter().map(|key| name(&key.expr)).collect()
+    }
+
+    fn expected_rows(&self) -> ExpectedRows {
+        let input = Arc::clone(self.input());
+        Box::new(move || {
+            estimated_rows(&input)?.checked_div(input.output_partitioning().partition_count())
+        })
     }
 
     /// Restores the input's schema, and applies the fused projection.
@@ -289,7 +296,7 @@ impl ExecutionPlan for FractalSortExec {
         } else {
             let limit =
                 |rows| Limit::new(rows, partitions, self.filter.as_ref().map(Filter::listener));
-            sort.run(inputs, spill, self.fetch().map(limit))
+            sort.run(inputs, spill, self.fetch().map(limit), self.expected_rows())
         };
         Ok(output(self.schema(), sorted))
     }

@@ -11,6 +11,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+    StatisticsContext,
 };
 
 use super::claims::is_declared;
@@ -106,4 +107,10 @@ impl StockSort {
             .rev()
             .try_fold(Arc::clone(input), |child, node| node.statistics_from_inputs(&[child], args))
     }
+}
+
+/// The rows in all partitions of `plan`, if its statistics say.
+pub(super) fn estimated_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
+    let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new());
+    statistics.ok()?.num_rows.get_value().copied()
 }

@@ -220,6 +220,19 @@ impl Pile {
             .unwrap_or_else(|| Arc::new(Tree::place(&sample, bins)))
     }
 
+    /// A place that about `share` of these rows sort before, unless many tie there.
+    #[cfg(operator)]
+    pub fn quantile(&self, share: f64) -> crate::keys::Bound {
+        /// So many that the share is seldom off by more than a fiftieth.
+        const BINS: usize = 64;
+        let (sample, keys, mut scratch) = (self.sample(BINS), &self.shape.keys, Scratch::default());
+        let order = scratch.orderer.order(&Reader::new(keys, &sample), Cursor::default());
+        let rank = (share * sample.len as f64) as usize;
+        let span = sample.spans[order.map_or(rank, |order| order[rank] as usize)];
+        let batch = Batch { columns: sample.batches[span.source].to_vec(), rows: span.start + 1 };
+        crate::keys::Bound::before(keys.words_of(&batch, span.start))
+    }
+
     fn sample(&self, bins: usize) -> Rows<'_> {
         // Few bins are cheap to place well.
         let len = (bins * SAMPLES_PER_BIN).max((32 * bins).min(2048));

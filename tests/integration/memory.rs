@@ -3,9 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use arrow::array::{ArrayRef, Int32Array, Int64Array, StringArray, StringViewArray, UInt32Array};
-use arrow::compute::take;
+use arrow::array::{
+    ArrayRef, AsArray, Int32Array, Int64Array, RecordBatch, StringArray, StringViewArray,
+    UInt32Array,
+};
+use arrow::compute::{take, take_record_batch};
+use arrow::datatypes::DataType;
 use datafusion::common::Result;
+use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::physical_plan::collect;
 
@@ -138,8 +143,7 @@ async fn slices_are_not_charged_for_their_parent() {
 async fn views_neither_drag_their_buffers_nor_multiply_a_shared_string() {
     let rows = 60_000;
     let distinct =
-        arrow::compute::cast(&texts(Pattern::Ids, rows, 30), &arrow::datatypes::DataType::Utf8View)
-            .unwrap();
+        arrow::compute::cast(&texts(Pattern::Ids, rows, 30), &DataType::Utf8View).unwrap();
     let shared = take(
         &StringViewArray::from(vec!["s".repeat(1000)]),
         &UInt32Array::from(vec![0; rows]),
@@ -232,10 +236,44 @@ async fn a_spilled_row_is_written_once_whether_keys_drift_or_not() {
     for pattern in [Pattern::Uniform, Pattern::Events, Pattern::NearlySorted, Pattern::Zipf] {
         let input = split(&pairs(pattern, 300_000), 2, 2000);
         let plan = check(&session(greedy(2 * MB)), &input, BY_K, Form::Fused).await;
-        assert_eq!(
-            (metric(&plan, "spilled_rows"), metric(&plan, "refolds")),
-            (300_000, 0),
-            "{pattern:?}"
-        );
+        let (spilled, refolds) = (metric(&plan, "spilled_rows"), metric(&plan, "refolds"));
+        assert!((250_000..=300_000).contains(&spilled) && refolds == 0, "{pattern:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rows_that_nearly_fit_are_not_all_spilled() {
+    let rows = 100_000;
+    let text = arrow::compute::cast(&texts(Pattern::Ids, rows, 60), &DataType::Utf8View).unwrap();
+    for (pattern, partitions, knows_rows) in [
+        (Pattern::Uniform, 2, true),
+        (Pattern::Uniform, 2, false),
+        (Pattern::Dense, 3, true),
+        (Pattern::NearlySorted, 1, true),
+    ] {
+        // About 10 MB, of which the sort may hold 8.
+        let ctx = session(fair(16 * MB));
+        let batch = numbered(vec![("k", int64s(pattern, rows)), ("text", Arc::clone(&text))]);
+        let own = |batch: &RecordBatch| {
+            let mut columns = batch.columns().to_vec();
+            columns[1] = Arc::new(columns[1].as_string_view().gc());
+            let all = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
+            let batch = RecordBatch::try_new(batch.schema(), columns).unwrap();
+            take_record_batch(&batch, &all).unwrap()
+        };
+        let input: Partitions = split(&batch, partitions, 2000)
+            .iter()
+            .map(|part| part.iter().map(own).collect())
+            .collect();
+        let scan: Plan = match knows_rows {
+            true => MemorySourceConfig::try_new_exec(&input, batch.schema(), None).unwrap(),
+            false => source(&input),
+        };
+        let plan = fractal_sort(scan, BY_K, Form::Fused, None);
+        let output = collect(Arc::clone(&plan), ctx.task_ctx()).await.unwrap();
+        assert_sorted(&input.concat(), &output, BY_K, None);
+        let spilled = metric(&plan, "spilled_rows");
+        assert!((1..rows * 7 / 10).contains(&spilled), "{pattern:?}: {spilled}");
+        assert_released(&ctx).await;
     }
 }
