@@ -141,7 +141,8 @@ impl Sort {
             true => SHORT_TEXT_BYTES,
             false => 0,
         };
-        let copying = Copying { text_below: Some(text_below), dictionaries_above: usize::MAX };
+        let dictionaries_above = if self.feeds_operator { self.batch_rows } else { usize::MAX };
+        let copying = Copying { text_below: Some(text_below), dictionaries_above };
         Ok(Segments::one(Segment { rows: Content::Sorted(sorted, copying), claim }, sizes.tasks))
     }
 

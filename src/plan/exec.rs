@@ -20,6 +20,7 @@ use datafusion::physical_plan::{
 
 use super::dynamic_filter::Filter;
 use super::keys::{SortKeys, counting, output, record_batch};
+use super::readers::Reader;
 use super::stock::{StockSort, estimated_rows};
 use crate::execution::{ExpectedRows, Holder, Input, Ledger, Limit, Project, Sort, SortMetrics};
 use crate::payload::Batch;
@@ -49,6 +50,7 @@ pub struct FractalSortExec {
     metrics: ExecutionPlanMetricsSet,
     /// Whether `datafusion-proto` is to write the stock sort in this node's place.
     ships_as_stock: bool,
+    reader: Reader,
 }
 
 impl FractalSortExec {
@@ -63,11 +65,15 @@ impl FractalSortExec {
     pub(super) fn replacing(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
         let stock = StockSort::of(plan).ok_or_else(|| format!("{} is not a sort", plan.name()));
         stock
-            .and_then(|stock| Self::for_stock(stock, false))
+            .and_then(|stock| Self::for_stock(stock, false, Reader::Caller))
             .map_err(|reason| plan_datafusion_err!("FractalSortExec cannot sort this: {reason}"))
     }
 
-    pub(super) fn for_stock(stock: StockSort, ships_as_stock: bool) -> Result<Self, String> {
+    pub(super) fn for_stock(
+        stock: StockSort,
+        ships_as_stock: bool,
+        reader: Reader,
+    ) -> Result<Self, String> {
         let keys = SortKeys::try_new(&stock.sort().input().schema(), stock.sort().expr())?;
         let outputs = stock.top().output_partitioning().partition_count();
         Ok(Self {
@@ -79,6 +85,7 @@ impl FractalSortExec {
             files: Arc::default(),
             metrics: ExecutionPlanMetricsSet::new(),
             ships_as_stock,
+            reader,
         })
     }
 
@@ -99,6 +106,11 @@ impl FractalSortExec {
 
     pub(super) fn stock(&self) -> &StockSort {
         &self.stock
+    }
+
+    /// Who gets the sorted rows: the fused projection comes first.
+    fn reader(&self) -> Reader {
+        self.stock.projection().map_or(self.reader, |projection| self.reader.below(projection))
     }
 
     fn ordered_names(&self) -> Vec<String> {
@@ -233,7 +245,7 @@ impl ExecutionPlan for FractalSortExec {
             return internal_err!("FractalSortExec has exactly one child");
         };
         let replaced = Self::replacing(self.stock.with_input(input, options)?.top())?;
-        Ok(Arc::new(Self { ships_as_stock: self.ships_as_stock, ..replaced }))
+        Ok(Arc::new(Self { ships_as_stock: self.ships_as_stock, reader: self.reader, ..replaced }))
     }
 
     fn with_new_children(
@@ -274,6 +286,7 @@ impl ExecutionPlan for FractalSortExec {
             project: self.projector(baseline)?,
             batch_rows: config.batch_size().max(1),
             threads: (config.target_partitions() / outputs).max(1),
+            feeds_operator: self.reader() == Reader::Operator,
             idle: Default::default(),
         };
         let spill = Spill::new(&self.keys.shape, &self.files, &context);

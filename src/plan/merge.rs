@@ -15,6 +15,7 @@ use datafusion::physical_plan::{
 };
 
 use super::keys::{SortKeys, counting, output, record_batch};
+use super::readers::Reader;
 use crate::execution::{Holder, Ledger, Sort, SortMetrics};
 
 /// Does the work of a `SortPreservingMergeExec` by key ranges, which tasks finish alone. Equal keys
@@ -26,16 +27,21 @@ pub(super) struct FractalMergeExec {
     /// Whether the stock node stays in the plan, as this one's child. A distributed planner cuts
     /// its stages there.
     shows_stock: bool,
+    reader: Reader,
     keys: SortKeys,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl FractalMergeExec {
     /// Fails with the reason if `stock` is no merge, or has a key with no order.
-    pub fn try_new(stock: Arc<dyn ExecutionPlan>, shows_stock: bool) -> Result<Self, String> {
+    pub fn try_new(
+        stock: Arc<dyn ExecutionPlan>,
+        shows_stock: bool,
+        reader: Reader,
+    ) -> Result<Self, String> {
         let merge = stock.downcast_ref::<SortPreservingMergeExec>().ok_or("it is not a merge")?;
         let keys = SortKeys::try_new(&stock.schema(), merge.expr())?;
-        Ok(Self { stock, shows_stock, keys, metrics: ExecutionPlanMetricsSet::new() })
+        Ok(Self { stock, shows_stock, reader, keys, metrics: ExecutionPlanMetricsSet::new() })
     }
 
     pub fn stock(&self) -> &Arc<dyn ExecutionPlan> {
@@ -100,7 +106,7 @@ impl ExecutionPlan for FractalMergeExec {
                 .ok_or_else(|| internal_datafusion_err!("FractalMergeExec has one child"))?,
             false => Arc::clone(&self.stock).replace_children(children, options)?,
         };
-        Ok(Self::try_new(Arc::clone(&stock), self.shows_stock)
+        Ok(Self::try_new(Arc::clone(&stock), self.shows_stock, self.reader)
             .map_or(stock, |merge| Arc::new(merge)))
     }
 
@@ -133,6 +139,7 @@ impl ExecutionPlan for FractalMergeExec {
             project: counting(baseline, move |batch| record_batch(&schema, batch)),
             batch_rows: config.batch_size().max(1),
             threads: config.target_partitions().max(1),
+            feeds_operator: self.reader == Reader::Operator,
             idle: Default::default(),
         };
         let name = std::iter::once("FractalMergeExec".to_string());

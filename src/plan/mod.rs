@@ -11,6 +11,7 @@ mod keys;
 mod merge;
 mod options;
 mod prepared;
+mod readers;
 mod rebuild;
 mod restore;
 mod rule;

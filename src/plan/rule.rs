@@ -1,5 +1,6 @@
 //! Which sorts and merges are replaced, and in which form.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -10,14 +11,13 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::{
-    ExecutionPlan, ExecutionPlanProperties, StatisticsArgs, StatisticsContext,
-};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::dynamic_filter::prunes_less_than_stock;
 use super::merge::FractalMergeExec;
+use super::readers::Reader;
 use super::restore::keep_order_visible;
-use super::stock::StockSort;
+use super::stock::{StockSort, estimated_rows};
 use super::{FractalSortExec, FractalSortOptions};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -81,8 +81,12 @@ pub(super) fn replace(plan: Plan, config: &ConfigOptions, place: Place) -> Resul
     let rule = Rule { options, place, is_priced: is_priced(config) };
     // Whether the nodes so far are certain to run on the coordinator.
     let mut at_head = true;
+    // Those of the inputs of each node above.
+    let readers = RefCell::new(Vec::<Reader>::new());
     let replace = |plan: Plan| {
-        let replaced = rule.sort(&plan).or_else(|| rule.merge(&plan, at_head));
+        let reader = readers.borrow().last().copied().unwrap_or_default();
+        readers.borrow_mut().push(reader.below(plan.as_ref()));
+        let replaced = rule.sort(&plan, reader).or_else(|| rule.merge(&plan, reader, at_head));
         replaced
             .iter()
             .for_each(|node| log::debug!("FractalSortRule put a {} in place", node.name()));
@@ -91,7 +95,11 @@ pub(super) fn replace(plan: Plan, config: &ConfigOptions, place: Place) -> Resul
             && !(plan.is::<CoalescePartitionsExec>() || plan.is::<RepartitionExec>());
         Ok(replaced.map_or(Transformed::no(plan), Transformed::yes))
     };
-    plan.transform_down(replace).data()
+    let leave = |plan: Plan| {
+        readers.borrow_mut().pop();
+        Ok(Transformed::no(plan))
+    };
+    plan.transform_down_up(replace, leave).data()
 }
 
 /// Whether a distributed planner will estimate each node's cost, which it does by its type.
@@ -111,15 +119,15 @@ struct Rule {
 
 impl Rule {
     /// Where a merge stays, the sort below it is considered next, on its own.
-    fn sort(&self, plan: &Plan) -> Option<Plan> {
+    fn sort(&self, plan: &Plan, reader: Reader) -> Option<Plan> {
         let stock = StockSort::of(plan)?;
         let (keys, what) = (
             stock.sort().expr().clone(),
             if stock.merge().is_some() { "sort and merge" } else { "sort" },
         );
         let checked = self.check_sort(&stock).and_then(|()| self.check_fusion(&stock));
-        let exec =
-            checked.and_then(|()| FractalSortExec::for_stock(stock, self.place != Place::Alone));
+        let exec = checked
+            .and_then(|()| FractalSortExec::for_stock(stock, self.place != Place::Alone, reader));
         exec.inspect_err(|reason| {
             log::debug!("FractalSortRule left the {what} on [{keys}] alone: {reason}")
         })
@@ -127,11 +135,11 @@ impl Rule {
         .ok()
     }
 
-    fn merge(&self, plan: &Plan, at_head: bool) -> Option<Plan> {
+    fn merge(&self, plan: &Plan, reader: Reader, at_head: bool) -> Option<Plan> {
         let merge = plan.downcast_ref::<SortPreservingMergeExec>()?;
         let checked = self.check_merge(plan, merge, at_head);
         let exec = checked.and_then(|()| {
-            FractalMergeExec::try_new(Arc::clone(plan), self.place == Place::Coordinator)
+            FractalMergeExec::try_new(Arc::clone(plan), self.place == Place::Coordinator, reader)
         });
         exec.inspect_err(|reason| {
             log::debug!("FractalSortRule left the merge on [{}] alone: {reason}", merge.expr())
@@ -237,7 +245,5 @@ impl Rule {
 
 /// Whether `fetch` rows are so many of those of `input` that reading them all is the lesser cost.
 fn is_large_share(fetch: usize, input: &Plan) -> bool {
-    let statistics = StatisticsContext::new().compute(input.as_ref(), &StatisticsArgs::new());
-    let rows = statistics.ok().and_then(|statistics| statistics.num_rows.get_value().copied());
-    rows.is_some_and(|rows| fetch.saturating_mul(SCANNED_PER_KEPT_ROW) >= rows)
+    estimated_rows(input).is_some_and(|rows| fetch.saturating_mul(SCANNED_PER_KEPT_ROW) >= rows)
 }

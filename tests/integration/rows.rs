@@ -192,3 +192,29 @@ async fn long_text_and_lists_stay_where_they_are_until_the_output() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_operator_gets_no_more_of_a_large_dictionary_than_its_batch_uses() {
+    let (ctx, folder) = (unlimited(), tempfile::tempdir().unwrap());
+    set(&ctx, "datafusion.execution.batch_size = 500").await;
+    let table = "CREATE TABLE t AS SELECT value * 7919 % 6007 AS k,
+        arrow_cast(arrow_cast('id-' || value, 'Utf8'), 'Dictionary(Int32, Utf8)') AS s FROM range(6000)";
+    query(&ctx, table).await;
+    let (sorted, path) =
+        ("(SELECT * FROM t ORDER BY k LIMIT 5000 OFFSET 1)", folder.path().join("t"));
+    let file = format!("TO '{}.arrow' STORED AS ARROW", path.display());
+    for (sql, most_values) in [
+        (format!("SELECT k + 1, s FROM {sorted}"), 6000),
+        (format!("COPY (SELECT s, character_length(s) FROM {sorted}) {file}"), 6000),
+        (format!("SELECT character_length(s) FROM {sorted}"), 500),
+        (format!("SELECT count(*) FROM {sorted} GROUP BY s"), 500),
+    ] {
+        let mut sort = ctx.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
+        while sort.name() != "FractalSortExec" {
+            sort = Arc::clone(sort.children()[0]);
+        }
+        let output = collect(sort, ctx.task_ctx()).await.unwrap();
+        let values = output.iter().map(|batch| batch["s"].as_any_dictionary().values().len());
+        assert_eq!(values.max(), Some(most_values), "{sql}");
+    }
+}
