@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use arrow::error::ArrowError;
 
-use super::text::{self, STEM_MATCH, Stem};
+use super::text::{self, Stem};
 use super::{Cursor, Keys, Probe, Reader, Words};
 use crate::kernels::positions;
 use crate::payload::{Batch, Copying, Rows};
@@ -31,6 +31,18 @@ impl Bound {
         let Some(last) = words.last_mut() else { return Self::End };
         *last += 1;
         Self::Before(words)
+    }
+}
+
+#[cfg(operator)]
+impl Bound {
+    /// The place before the keys that start with `words`, and then give `answer` or more to `stem`.
+    pub fn before_answer(words: &[u64], stem: &Stem, part: &super::Part, answer: u64) -> Self {
+        let with = |count| words.iter().copied().chain(stem.words(part).take(count)).collect();
+        match stem.full_answer() {
+            full if answer <= full => Self::before(with(answer as usize)),
+            full => Self::after(with((2 * full + 1).saturating_sub(answer) as usize)),
+        }
     }
 }
 
@@ -65,10 +77,11 @@ impl Cut {
             // The first word of text settles most rows, and more cheaply than a stem.
             if keys.is_text(at) && at.offset > 0 && text::continues(word, part) {
                 if steps.last().is_none_or(|(probe, _)| probe.stem.is_none()) {
-                    steps.push((Probe { at, stem: Some(Stem::default()) }, STEM_MATCH));
+                    steps.push((Probe { at, stem: Some(Stem::default()) }, 0));
                 }
-                if let Some((Probe { stem: Some(stem), .. }, _)) = steps.last_mut() {
+                if let Some((Probe { stem: Some(stem), .. }, answer)) = steps.last_mut() {
                     stem.push(word, part);
+                    *answer = stem.full_answer();
                 }
             } else {
                 steps.push((Probe { at, stem: None }, word));

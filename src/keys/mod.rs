@@ -21,7 +21,7 @@ pub(crate) use codec::Codec;
 pub(crate) use columns::key_columns;
 pub(crate) use order::Orderer;
 pub(crate) use reader::{Reader, Words};
-pub(crate) use text::{STEM_MATCH, Stem};
+pub(crate) use text::Stem;
 
 /// The first word of a number that is not null. A null's is the lowest or the highest word.
 pub(crate) const VALID: u64 = 1;
@@ -106,10 +106,10 @@ impl Probe {
     pub fn after(&self, keys: &Keys, answer: u64) -> Cursor {
         match &self.stem {
             None => keys.after(self.at, answer),
-            Some(stem) if answer == STEM_MATCH => {
-                Cursor { offset: self.at.offset + stem.len(), ..self.at }
+            Some(stem) => {
+                let offset = self.at.offset + stem.words_passed(answer) * text::WORD_BYTES;
+                Cursor { offset, ..self.at }
             }
-            Some(_) => self.at,
         }
     }
 }

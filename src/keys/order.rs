@@ -11,7 +11,7 @@
 
 use std::ops::Range;
 
-use super::{Cursor, Reader, VALID, Words};
+use super::{Cursor, Probe, Reader, VALID, Words};
 use crate::kernels::{FLOAT_BITS, Finisher, Scan, Word, scratch, simd};
 
 /// Up to this many tied rows are cheaper to order by comparing their words than by packing them.
@@ -19,6 +19,9 @@ const MAX_COMPARED: usize = 24;
 
 /// Taking a word's bits in runs costs a pass for each, so the gaps must add up to this many bits.
 const MIN_GAP_BITS: u32 = 8;
+
+/// A round has stalled if it tells fewer than one in this many rows from the rest.
+const STALLED_SHARE: usize = 4;
 
 /// Buffers for ordering, reused from leaf to leaf.
 #[derive(Default)]
@@ -36,14 +39,15 @@ pub(crate) struct Orderer {
 struct Ties {
     positions: Range<usize>,
     at: Cursor,
+    /// Whether the last round told only a few rows from these.
+    is_stalled: bool,
 }
 
 /// Where rows that tie on a packed word go on from.
-#[derive(Clone, Copy)]
 enum Next {
     At(Cursor),
-    /// After a word of text, which some rows may end with and others not.
-    After(Cursor),
+    /// After their answer: a word of text, which some rows may end with and others not, or a stem.
+    After(Probe),
 }
 
 impl Orderer {
@@ -52,7 +56,8 @@ impl Orderer {
     pub fn order(&mut self, reader: &Reader<'_>, at: Cursor) -> Option<&[u32]> {
         assert!(u32::try_from(reader.len).is_ok(), "row numbers are 32 bits wide");
         scratch(&mut self.order, reader.len).iter_mut().zip(0..).for_each(|(row, at)| *row = at);
-        let (mut pending, mut moved) = (vec![Ties { positions: 0..reader.len, at }], false);
+        let (mut pending, mut moved) =
+            (vec![Ties { positions: 0..reader.len, at, is_stalled: false }], false);
         while let Some(ties) = pending.pop() {
             moved |= match ties.positions.len() {
                 _ if ties.at == Cursor::END => false,
@@ -115,7 +120,7 @@ impl Orderer {
     fn sort_few(
         &mut self,
         reader: &Reader<'_>,
-        Ties { positions, at }: Ties,
+        Ties { positions, at, .. }: Ties,
         pending: &mut Vec<Ties>,
     ) -> bool {
         let (keys, order) = (reader.keys, &mut self.order[positions.clone()]);
@@ -130,6 +135,7 @@ impl Orderer {
                 pending.push(Ties {
                     positions,
                     at: reader.past_stem(keys.after(at, word), Some(order)),
+                    is_stalled: false,
                 });
                 return false;
             }
@@ -154,6 +160,7 @@ impl Orderer {
                 pending.push(Ties {
                     positions: start..start + run.len(),
                     at: keys.after(at, (run[0] >> u64::BITS) as u64),
+                    is_stalled: false,
                 });
             }
             start += run.len();
@@ -168,7 +175,10 @@ impl Orderer {
         // All rows tie only while they are in arrival order.
         let rows = (len < reader.len).then_some(&*order);
         let mut packer = Packer::new(scratch(&mut self.packed, len));
-        let next = packer.add_keys(reader, rows, ties.at, &mut self.words);
+        let next = (ties.is_stalled && keys.is_text(ties.at))
+            .then(|| packer.add_common_stem(reader, rows, ties.at, &mut self.words))
+            .flatten()
+            .unwrap_or_else(|| packer.add_keys(reader, rows, ties.at, &mut self.words));
         let (row_bits, row_mask) = (packer.row_bits, u64::mask(packer.row_bits));
         if packer.is_empty() {
             return false;
@@ -191,13 +201,17 @@ impl Orderer {
         for run in sorted.chunk_by(|a, b| a ^ b <= row_mask) {
             let positions = start..start + run.len();
             start = positions.end;
-            let at = match next {
+            let at = match &next {
                 _ if run.len() == 1 => continue,
-                Next::At(at) => at,
-                Next::After(at) => keys.after(at, self.words[(run[0] & row_mask) as usize]),
+                Next::At(at) => *at,
+                Next::After(probe) => probe.after(keys, self.words[(run[0] & row_mask) as usize]),
             };
             let offset = ties.positions.start;
-            pending.push(Ties { positions: offset + positions.start..offset + positions.end, at });
+            pending.push(Ties {
+                positions: offset + positions.start..offset + positions.end,
+                at,
+                is_stalled: len - run.len() < len / STALLED_SHARE,
+            });
         }
         true
     }
@@ -248,7 +262,7 @@ impl<'a> Packer<'a> {
                 // The value words of nulls are all the same, so they can go along.
                 at = keys.after(at, VALID);
             } else if scan.varying & 0xff != 0 {
-                return Next::After(at);
+                return Next::After(Probe { at, stem: None });
             } else {
                 at = keys.after(at, words[0]);
                 if scan.varying == 0 {
@@ -257,6 +271,22 @@ impl<'a> Packer<'a> {
             }
         }
         Next::At(at)
+    }
+
+    /// Adds how far `rows` follow a long stem that many of them have, and leaves that in `buffer`.
+    /// `None` if there is no such stem, or it tells none apart.
+    fn add_common_stem(
+        &mut self,
+        reader: &Reader<'_>,
+        rows: Option<&[u32]>,
+        at: Cursor,
+        buffer: &mut Vec<u64>,
+    ) -> Option<Next> {
+        let probe = Probe { at, stem: Some(reader.common_stem(at, rows)?) };
+        let Words::Each(answers) = reader.answers(&probe, rows, buffer) else { return None };
+        let whole = self.add(answers, &Scan::of(answers));
+        debug_assert!(whole, "answers are shorter than what any row number leaves");
+        (!self.is_empty()).then_some(Next::After(probe))
     }
 
     /// Adds the bits that tell `words` apart, or the highest of them. True if all fitted.

@@ -93,6 +93,14 @@ impl<'a> Reader<'a> {
         Stem::new(self.stem_bytes(at, rows))
     }
 
+    /// A long stem that only half of `rows` may share from `at` on, if there is one.
+    pub fn common_stem(&self, at: Cursor, rows: Option<&[u32]>) -> Option<Stem> {
+        let (texts, len) = (self.texts(at.part), rows.map_or(self.len, <[u32]>::len));
+        let picks = (0..len).step_by(len.div_ceil(text::COMMON_SAMPLE).max(1));
+        let sample = picks.map(|pick| texts[rows.map_or(pick, |rows| rows[pick] as usize)]);
+        Stem::common(&sample.collect::<Vec<_>>(), at.offset)
+    }
+
     fn stem_bytes(&self, at: Cursor, rows: Option<&[u32]>) -> &'a [u8] {
         let texts = self.texts(at.part);
         match rows {

@@ -12,8 +12,12 @@ pub(super) const WORD_BYTES: usize = 7;
 /// The count in a word that is not the last. Counts start at one, which leaves room for nulls.
 const MORE: u64 = WORD_BYTES as u64 + 2;
 
-/// The answer of text that starts with a stem and goes on. Other text answers one less or one more.
-pub(crate) const STEM_MATCH: u64 = 1;
+/// A stem that only some texts have is worth asking for if it has this many words. It has at most
+/// so many that its answers are short numbers.
+const COMMON_WORDS: (usize, usize) = (4, 1 << 14);
+
+/// How many texts such a stem is chosen from.
+pub(super) const COMMON_SAMPLE: usize = 15;
 
 fn direction(part: &Part) -> u64 {
     if part.options.descending { u64::MAX } else { 0 }
@@ -54,7 +58,15 @@ pub(super) fn compare(a: Text<'_>, b: Text<'_>, offset: usize, part: &Part) -> O
     if part.options.descending { ordering.reverse() } else { ordering }
 }
 
-/// Whole words that many texts share. One comparison takes a key past all of them.
+/// Whole words that many texts share. One comparison takes a key past as many of them as it has.
+///
+/// Texts answer in their order. For a stem of three words:
+///
+/// ```text
+/// words that it has, and goes on after   0  1  2    3    2  1  0
+/// answer                                 0  1  2    3    4  5  6
+///                                        lesser    all   greater
+/// ```
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Stem(Vec<u8>);
 
@@ -68,8 +80,7 @@ impl Stem {
         texts: impl Iterator<Item = Text<'a>> + Clone,
         offset: usize,
     ) -> &'a [u8] {
-        let rest =
-            |text: Text<'a>| text.get().and_then(|text| text.get(offset..)).unwrap_or_default();
+        let rest = |text: Text<'a>| rest(text, offset);
         let first = texts.clone().next().map_or(&[][..], rest);
         // Each round looks twice as far, so the bytes compared in vain are a share of those passed.
         let (mut known, mut step) = (0, 8 * WORD_BYTES);
@@ -94,6 +105,28 @@ impl Stem {
         }
     }
 
+    /// The words from byte `offset` on that half of `texts` share with the middle one, if they are
+    /// many. Where each word tells only a few texts from the rest, this saves a pass for each.
+    pub(super) fn common(texts: &[Text<'_>], offset: usize) -> Option<Self> {
+        let (least, most) = COMMON_WORDS;
+        let middle = rest(*texts.get(texts.len() / 2)?, offset);
+        let middle = &middle[..middle.len().saturating_sub(1).min(most * WORD_BYTES)];
+        let mut words: Vec<_> =
+            texts.iter().map(|&text| shared_words(rest(text, offset), middle).0).collect();
+        let words = *words.select_nth_unstable(texts.len() / 2).1;
+        (words >= least).then(|| Self::new(&middle[..words * WORD_BYTES]))
+    }
+
+    /// The answer of text that starts with all of it, and goes on.
+    pub fn full_answer(&self) -> u64 {
+        (self.len() / WORD_BYTES) as u64
+    }
+
+    /// How many of its words the texts have that gave `answer`.
+    pub fn words_passed(&self, answer: u64) -> usize {
+        answer.min((2 * self.full_answer()).saturating_sub(answer)) as usize
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -111,16 +144,33 @@ impl Stem {
             .map(move |at| word(Text { onward: &self.0[at..], len: WORD_BYTES + 1 }))
     }
 
-    /// Whether `text`, from byte `offset` on, sorts before all that match the stem, with them, or after.
+    /// The answer of `text` from byte `offset` on.
     #[inline]
     pub(super) fn answer(&self, text: Text<'_>, offset: usize, part: &Part) -> u64 {
-        let Some(text) = text.get() else { return part.null_word().min(STEM_MATCH + 1) };
-        let rest = text.get(offset..).unwrap_or_default();
-        let ordering = match rest.split_at_checked(self.len()) {
-            Some((start, [_, ..])) => start.cmp(&self.0),
-            _ => rest.cmp(&self.0).then(Ordering::Less),
-        };
-        let ordering = if part.options.descending { ordering.reverse() } else { ordering };
-        STEM_MATCH.wrapping_add_signed(ordering as i64)
+        let full = self.full_answer();
+        if text.len == Text::NULL.len {
+            return part.null_word().min(2 * full);
+        }
+        let rest = rest(text, offset);
+        if rest.len() > self.len() && rest.starts_with(&self.0) {
+            return full;
+        }
+        let (words, is_less) = shared_words(rest, &self.0);
+        if is_less == part.options.descending { 2 * full - words as u64 } else { words as u64 }
     }
+}
+
+#[inline]
+fn rest(text: Text<'_>, offset: usize) -> &[u8] {
+    text.get().and_then(|text| text.get(offset..)).unwrap_or_default()
+}
+
+/// How many whole words of `stem` `text` has and goes on after; and whether it is less than any
+/// text that has them all.
+fn shared_words(text: &[u8], stem: &[u8]) -> (usize, bool) {
+    const BLOCK_BYTES: usize = 32;
+    let blocks = text.as_chunks::<BLOCK_BYTES>().0.iter().zip(stem.as_chunks::<BLOCK_BYTES>().0);
+    let mut same = BLOCK_BYTES * blocks.take_while(|(a, b)| a == b).count();
+    same += text[same..].iter().zip(&stem[same..]).take_while(|(a, b)| a == b).count();
+    (same.min(text.len().saturating_sub(1)) / WORD_BYTES, text.get(same) <= stem.get(same))
 }

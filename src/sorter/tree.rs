@@ -13,7 +13,7 @@ use crate::histogram::{Bins, Layout, Splitters};
 use crate::kernels::{count, positions, scatter, scratch};
 #[cfg(operator)]
 use crate::keys::Bound;
-use crate::keys::{Cursor, Keys, Probe, Reader, STEM_MATCH, VALID, Words};
+use crate::keys::{Cursor, Keys, Probe, Reader, Stem, VALID, Words};
 
 /// Sampled keys for each bin. With fewer, the bins come out too uneven.
 pub(super) const SAMPLES_PER_BIN: usize = 8;
@@ -95,12 +95,13 @@ impl Tree {
                 node.cursor(sample.keys, slot),
             );
             let crowded = held.len() > MAX_UNEVEN * per_bin || 2 * held.len() > sample.len;
-            if crowded && at != node.probe.at && at != Cursor::END && slots < MAX_SLOTS {
+            let (low, high) = node.layout.interval(slot);
+            if crowded && low == high && at != Cursor::END && slots < MAX_SLOTS {
                 let child = tree.nodes.len();
                 let node = &mut tree.nodes[number];
                 node.children.push((slot, child));
                 if 4 * held.len() >= 3 * rows.len() {
-                    node.usual = Some((node.layout.interval(slot).0, child));
+                    node.usual = Some((low, child));
                 }
                 let placing = tree.add_node(sample, held, at, per_bin);
                 #[cfg(operator)]
@@ -122,18 +123,20 @@ impl Tree {
         at: Cursor,
         per_bin: usize,
     ) -> Placing {
-        let stem = sample.keys.is_text(at).then(|| sample.stem(at, Some(rows)));
-        let (probe, buffer) =
-            (Probe { at, stem: stem.filter(|stem| stem.len() > 0) }, &mut Vec::new());
+        let stem = sample.keys.is_text(at).then(|| match sample.stem(at, Some(rows)) {
+            shared if shared.len() > 0 => Some(shared),
+            _ => sample.common_stem(at, Some(rows)),
+        });
+        let (probe, buffer) = (Probe { at, stem: stem.flatten() }, &mut Vec::new());
         let words = match sample.answers(&probe, Some(rows), buffer) {
             Words::Same(word) => vec![word; rows.len()],
             Words::Each(words) => words.to_vec(),
         };
         let split = |lows: &[u64]| Layout::Split(Splitters::new(lows.to_vec()));
-        let layout = match probe.stem {
-            Some(_) => split(&[STEM_MATCH, STEM_MATCH + 1]),
+        let layout = match probe.stem.as_ref().map(Stem::full_answer) {
+            Some(full) if words.iter().all(|&word| word == full) => split(&[full, full + 1]),
             None if sample.keys.is_flag(at) => split(&[VALID, VALID + 1, u64::MAX]),
-            None => layout_for(&words, per_bin),
+            _ => layout_for(&words, per_bin),
         };
         let (rows, starts) = group(&layout, &words, Some(rows));
         self.nodes.push(Node {
@@ -259,21 +262,23 @@ impl Tree {
                 self.nodes[node].parent
             })
             .collect();
-        let mut words = Vec::new();
+        // Keys that leave a stem early are only some of those that start with the same words, so
+        // the bins below them reach no further than their answer does.
+        let (mut words, mut limits) = (Vec::new(), Vec::new());
         for (node, slot) in path.into_iter().rev() {
             let Node { probe, layout, .. } = &self.nodes[node];
-            match (&probe.stem, layout.interval(slot).0) {
-                (None, low) => words.push(low),
-                (Some(_), answer) if answer < STEM_MATCH => {}
-                (Some(stem), answer) => {
-                    words.extend(stem.words(&keys.parts[probe.at.part]));
-                    if answer > STEM_MATCH {
-                        return Bound::after(words);
-                    }
-                }
+            let (low, part) = (layout.interval(slot).0, &keys.parts[probe.at.part]);
+            let Some(stem) = &probe.stem else {
+                words.push(low);
+                continue;
+            };
+            if low != stem.full_answer() {
+                let answers = [low, low.saturating_add(1)];
+                limits.push(answers.map(|answer| Bound::before_answer(&words, stem, part, answer)));
             }
+            words.extend(stem.words(part).take(stem.words_passed(low)));
         }
-        Bound::before(words)
+        limits.into_iter().rfold(Bound::before(words), |bound, [low, high]| bound.clamp(low, high))
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -15,7 +15,7 @@ use crate::support::*;
 type Generate = fn(usize, &mut SmallRng) -> Vec<u8>;
 
 /// Kinds of text, each from a row's number.
-pub const KINDS: [(&str, Generate); 6] = [
+pub const KINDS: [(&str, Generate); 8] = [
     ("odd bytes around each word's end", |_, rng| {
         let stem = vec![b'q'; *[0, 6, 7, 8, 11, 12, 13, 14, 15, 16, 21].choose(rng).unwrap()];
         [stem, vec![*[0, 1, 0x7f, 0xff].choose(rng).unwrap(); rng.random_range(0..4)]].concat()
@@ -36,6 +36,12 @@ pub const KINDS: [(&str, Generate); 6] = [
     ("each the start of the next", |_, rng| vec![0; rng.random_range(0..200)]),
     ("a prefix that changes late", |row, rng| {
         format!("tenant-{:020}/{}", row / 9000, rng.random::<u16>()).into_bytes()
+    }),
+    ("stairs that lead up", |_, rng| [vec![b'a'; rng.random_range(0..400)], vec![b'b']].concat()),
+    ("stairs that lead both ways, with crowded steps", |_, rng| {
+        let steps = [0, 0, 70, 70, 77, rng.random_range(0..300), rng.random_range(200..300), 300];
+        let end = (0..rng.random_range(0..10)).map(|_| *b"almz".choose(rng).unwrap()).collect();
+        [vec![b'm'; *steps.choose(rng).unwrap()], end].concat()
     }),
 ];
 
