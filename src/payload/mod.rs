@@ -127,6 +127,18 @@ impl Mover {
         self.any(&|mover| matches!(mover, Self::Views(buffers) if buffers.may_copy()))
     }
 
+    /// About the bytes of dictionaries' values that are copied for each row, or element of a list.
+    pub fn copied_value_bytes(&self, copying: Copying) -> usize {
+        match self {
+            Self::Dictionary(dictionaries) => dictionaries.copied_bytes(copying),
+            Self::List(child) | Self::Runs(child) => child.copied_value_bytes(copying),
+            Self::Struct(children) | Self::Union(children) => {
+                children.iter().map(|child| child.copied_value_bytes(copying)).sum()
+            }
+            _ => 0,
+        }
+    }
+
     /// Whether its arrays are unfit to go back to it: a few thousand rows may be more than one can
     /// address, or Arrow rebuilds their children, which then share nothing that can be recognised.
     pub fn moves_only_once(&self) -> bool {

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayData, ArrayRef, AsArray};
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::datatypes::DataType;
-use arrow::error::ArrowError;
 use arrow::row::{RowConverter, Rows, SortField};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -34,12 +33,9 @@ pub(super) fn same_array(a: &ArrayRef, b: &ArrayRef) -> bool {
 }
 
 /// `wanted` has a bit for each value, dictionary after dictionary. Values whose bit is clear are left
-/// out, and their numbers mean nothing.
+/// out, and their numbers mean nothing. There must be fewer than 2^32 values.
 pub(super) fn unite(dictionaries: &[&ArrayRef], wanted: Option<BooleanBuffer>) -> Result<United> {
     let starts = starts(dictionaries);
-    if u32::try_from(starts[dictionaries.len()]).is_err() {
-        return Err(ArrowError::DictionaryKeyOverflowError);
-    }
     let wanted = wanted.unwrap_or_else(|| BooleanBuffer::new_set(starts[dictionaries.len()]));
     let (numbers, mut firsts) = number(dictionaries, &starts, &wanted)?;
     let numbers = ScalarBuffer::from(numbers);

@@ -104,6 +104,7 @@ impl Sorted {
 
         let opened = Opened { moved: &moved, stayed: &stayed, order, entries };
         let wanted = self.fitting(&opened, wanted, output, room);
+        let wanted = self.fitting_values(wanted, output, room);
         let mut most_rows = output.batch_rows;
         loop {
             let cuts = cuts(
@@ -247,6 +248,23 @@ impl Sorted {
             end += 1;
         }
         wanted.start..end
+    }
+
+    /// The first of `wanted` whose copies of dictionaries' values fit in a step. Rows on their way
+    /// to or from disk were charged for those already.
+    fn fitting_values(
+        &self,
+        wanted: Range<usize>,
+        output: Output,
+        room: &mut usize,
+    ) -> Range<usize> {
+        let movers = self.movers[..output.columns].iter().filter(|_| !output.copies_all());
+        let row_bytes: usize = movers.map(|mover| mover.copied_value_bytes(output.copying)).sum();
+        let most_rows =
+            self.sizes.step_bytes.checked_div(row_bytes).map_or(usize::MAX, |rows| rows + 1);
+        let rows = wanted.len().min(most_rows);
+        *room = room.saturating_sub(rows * row_bytes);
+        wanted.start..wanted.start + rows
     }
 
     fn gather(

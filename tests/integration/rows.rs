@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::*;
 use arrow::compute::take;
-use arrow::datatypes::{Field, Int32Type};
+use arrow::datatypes::{Field, Int8Type, Int32Type};
 use datafusion::physical_plan::collect;
 
 use crate::patterns::Pattern;
@@ -217,4 +217,23 @@ async fn an_operator_gets_no_more_of_a_large_dictionary_than_its_batch_uses() {
         let values = output.iter().map(|batch| batch["s"].as_any_dictionary().values().len());
         assert_eq!(values.max(), Some(most_values), "{sql}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dictionaries_may_add_up_to_more_than_one_array_holds() {
+    // As with 2 GB of text: one array holds only 128 of these values.
+    let batch = |number: usize| {
+        let names: Vec<_> = (0..100).map(|name| format!("{number} {name}")).collect();
+        let names: DictionaryArray<Int8Type> = names.iter().map(String::as_str).collect();
+        let field = Arc::new(Field::new("name", names.data_type().clone(), true));
+        let values = Arc::new(StructArray::from(vec![(field, Arc::new(names) as ArrayRef)]));
+        let indices = (0..9000).map(|row| (row % 11 > 0).then_some(row % 100)).collect();
+        let values = DictionaryArray::<Int32Type>::new(indices, values);
+        numbered(vec![("k", int64s(Pattern::Uniform, 9000)), ("value", Arc::new(values))])
+    };
+    let input = vec![vec![batch(0), batch(1)], vec![batch(2), batch(3)]];
+    check(&unlimited(), &input, BY_K, Form::Fused).await;
+    assert!(
+        metric(&check(&session(greedy(MB)), &input, BY_K, Form::Fused).await, "spill_count") > 0
+    );
 }
