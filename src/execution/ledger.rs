@@ -16,6 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use datafusion::common::{DataFusionError, Result, human_readable_size};
+use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
@@ -30,7 +31,8 @@ const FLOOR_BYTES: usize = 2 << 20;
 /// The floors of an operator take at most this share of what is free, as most are never needed.
 const FLOORS_SHARE: usize = 8;
 
-/// The floor where it is not known what is free: enough to write a run.
+/// The most in a pool that hides its limit, which must be asked for the free part too: enough to
+/// write a run.
 const BLIND_FLOOR_BYTES: usize = 256 << 10;
 
 /// The end of a pool is left for the floors of sorts that have yet to start: this share of it, or
@@ -103,31 +105,30 @@ impl Ledger {
     /// A claim for each of `names`, in an operator of `partitions` in all.
     pub fn open(
         self: &Arc<Self>,
-        pool: &Arc<dyn MemoryPool>,
+        context: &TaskContext,
         names: impl Iterator<Item = String>,
         partitions: usize,
         holder: Holder,
         peak: &Gauge,
     ) -> Vec<Claim> {
         let (ledger, partitions) = (Arc::clone(self), partitions.max(1));
-        let (held, peak) = (AtomicUsize::new(0), peak.clone());
+        let (pool, held, peak) = (context.memory_pool(), AtomicUsize::new(0), peak.clone());
         let terms =
             Arc::new(Terms { ledger, pool: Arc::clone(pool), partitions, holder, held, peak });
         let can_spill = holder == Holder::Sort;
-        let floor = match terms.free() {
-            _ if !can_spill || !terms.is_bounded() => 0,
-            Some(free) => (free / FLOORS_SHARE / partitions).min(FLOOR_BYTES),
-            None => BLIND_FLOOR_BYTES,
-        };
-        let open = |name: String| {
-            let reservation = MemoryConsumer::new(name).with_can_spill(can_spill).register(pool);
-            let mut claim = Claim::new(Arc::clone(&terms), vec![reservation], None);
-            claim.floor = floor;
+        let register = |name| MemoryConsumer::new(name).with_can_spill(can_spill).register(pool);
+        let reservations: Vec<_> = names.map(register).collect();
+        let floor = reservations.first().filter(|_| can_spill).map_or(0, |any| terms.floor(any));
+        // No more than DataFusion's own sort sets aside.
+        let options = context.session_config().options();
+        let floor = floor.min(options.execution.sort_spill_reservation_bytes);
+        let open = |reservation| {
+            let claim = Claim::new(Arc::clone(&terms), vec![reservation], None);
             // A few rows can do with less, so a refusal is no fault yet.
             let _ = claim.account.grow(floor, 0);
-            claim
+            Claim { floor, ..claim }
         };
-        names.map(open).collect()
+        reservations.into_iter().map(open).collect()
     }
 }
 
@@ -146,6 +147,24 @@ impl Terms {
 
     fn free(&self) -> Option<usize> {
         self.limit().map(|limit| limit.saturating_sub(self.pool.reserved()))
+    }
+
+    /// That of each partition. A pool that hides its limit is asked through `reservation`.
+    fn floor(&self, reservation: &MemoryReservation) -> usize {
+        let multiple = FLOORS_SHARE * self.partitions;
+        let is_free = |&floor: &usize| {
+            let _alone = lock(&self.ledger.0);
+            reservation.try_grow(floor * multiple).is_ok() && reservation.free() > 0
+        };
+        match self.free() {
+            _ if !self.is_bounded() => 0,
+            Some(free) => (free / multiple).min(FLOOR_BYTES),
+            None => [1, 4, 16]
+                .map(|part| BLIND_FLOOR_BYTES / part)
+                .into_iter()
+                .find(is_free)
+                .unwrap_or(0),
+        }
     }
 
     /// What the rule gives one partition if all are alike, and they have `bytes` to themselves.

@@ -292,9 +292,8 @@ impl ExecutionPlan for FractalSortExec {
         let spill = Spill::new(&self.keys.shape, &self.files, &context);
         let holder = if spill.is_some() { Holder::Sort } else { Holder::SortWithoutDisk };
         let names = partitions.clone().map(|partition| format!("FractalSortExec[{partition}]"));
-        let (pool, peak) = (context.memory_pool(), &sort.metrics.peak_memory);
-        let claims = self.ledger.open(pool, names, siblings, holder, peak);
-        let may_run_out = !matches!(pool.memory_limit(), MemoryLimit::Infinite);
+        let claims = self.ledger.open(&context, names, siblings, holder, &sort.metrics.peak_memory);
+        let may_run_out = !matches!(context.memory_pool().memory_limit(), MemoryLimit::Infinite);
         let context = input_context(self.input(), &context)?;
         let input = |(partition, claim)| {
             Ok(Input {

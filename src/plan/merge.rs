@@ -144,7 +144,7 @@ impl ExecutionPlan for FractalMergeExec {
         };
         let name = std::iter::once("FractalMergeExec".to_string());
         let mut claims = Arc::new(Ledger::default()).open(
-            context.memory_pool(),
+            &context,
             name,
             1,
             Holder::Merge,

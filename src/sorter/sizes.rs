@@ -58,8 +58,9 @@ impl Load {
     /// The memory to work in that is worth holding rows back for. Any less would be slow.
     #[cfg(operator)]
     pub fn least_workspace(self) -> usize {
-        const SMALL_BYTES: usize = 64 << 10;
-        (self.bytes / 5).max(SMALL_BYTES).min(Sizes::new(self, 1, usize::MAX).workspace)
+        const SMALL_BYTES: (usize, usize) = (4 << 10, 64 << 10);
+        let for_few = (self.bytes / 2).clamp(SMALL_BYTES.0, SMALL_BYTES.1);
+        (self.bytes / 5).max(for_few).min(Sizes::new(self, 1, usize::MAX).workspace)
     }
 }
 

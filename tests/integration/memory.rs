@@ -277,3 +277,17 @@ async fn rows_that_nearly_fit_are_not_all_spilled() {
         assert_released(&ctx).await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn floors_leave_a_small_pool_to_the_rows() {
+    let input = split(&pairs(Pattern::Uniform, 30), 3, 10);
+    for (pool, form) in
+        [greedy, fair, hidden].into_iter().flat_map(|pool| FORMS.map(|form| (pool, form)))
+    {
+        let ctx = session(pool(512 * KB));
+        let plan = fractal_sort(source(&input), BY_K, form, None);
+        let _started = plan.execute(0, ctx.task_ctx()).unwrap();
+        assert!((1..=64 * KB).contains(&ctx.runtime_env().memory_pool.reserved()));
+        check(&session(pool(512 * KB)), &input, BY_K, form).await;
+    }
+}
