@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, Float64Array, Int64Array, RecordBatch, StringViewArray};
+use arrow::array::{
+    AsArray, Float64Array, Int64Array, RecordBatch, StringViewArray, TimestampSecondArray,
+};
 use arrow::datatypes::Int64Type;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
@@ -217,4 +219,17 @@ async fn a_limit_over_wide_rows_holds_about_the_limit() {
         "{}",
         metric(&plan, "peak_mem_used")
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_row_group_is_skipped_by_the_time_of_day_of_its_ends() {
+    // Each row group starts and ends in the evening, and only the last holds a midnight.
+    let seconds = |row: i64| row / 5000 * 86_400 + 70_000 + row % 5000 * (1 + row / 35_000 * 17);
+    let stamps = TimestampSecondArray::from_iter_values((0..40_000).map(seconds));
+    let folder = tempfile::tempdir().unwrap();
+    let ctx = over_parquet(&numbered(vec![("k", Arc::new(stamps))]), &folder).await;
+    let select = "SELECT arrow_cast(k, 'Time32(Second)') AS k, v FROM t";
+    let (plan, rows) = query(&ctx, &format!("{select} ORDER BY k LIMIT 1000")).await;
+    assert_sorted(&query(&ctx, select).await.1, &rows, BY_K, Some(1000));
+    assert_eq!(metric(&plan, "output_rows"), 1000);
 }
