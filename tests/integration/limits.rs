@@ -224,7 +224,10 @@ async fn a_limit_over_wide_rows_holds_about_the_limit() {
 #[tokio::test(flavor = "multi_thread")]
 async fn no_row_group_is_skipped_by_the_time_of_day_of_its_ends() {
     // Each row group starts and ends in the evening, and only the last holds a midnight.
-    let seconds = |row: i64| row / 5000 * 86_400 + 70_000 + row % 5000 * (1 + row / 35_000 * 17);
+    let seconds = |row: i64| match (row / 5000, row % 5000) {
+        (7, step) => 7 * 86_400 + 74_000 + step * 18,
+        (day, step) => day * 86_400 + 70_000 + step,
+    };
     let stamps = TimestampSecondArray::from_iter_values((0..40_000).map(seconds));
     let folder = tempfile::tempdir().unwrap();
     let ctx = over_parquet(&numbered(vec![("k", Arc::new(stamps))]), &folder).await;
@@ -232,4 +235,7 @@ async fn no_row_group_is_skipped_by_the_time_of_day_of_its_ends() {
     let (plan, rows) = query(&ctx, &format!("{select} ORDER BY k LIMIT 1000")).await;
     assert_sorted(&query(&ctx, select).await.1, &rows, BY_K, Some(1000));
     assert_eq!(metric(&plan, "output_rows"), 1000);
+    let filter = plan.dynamic_expressions_produced().pop().unwrap();
+    let filter = filter.downcast_ref::<DynamicFilterPhysicalExpr>().unwrap();
+    assert_eq!(filter.current().unwrap().to_string(), "true");
 }
