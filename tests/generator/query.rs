@@ -1,0 +1,109 @@
+//! A whole query: a relation, and what reads it. A new reader is a function, and a line in the list.
+
+use arrow::compute::SortOptions;
+use rand::Rng;
+use rand::rngs::SmallRng;
+
+use crate::choice::Choice;
+use crate::keys::{Column, Key};
+use crate::relation::{Doubts, Relation};
+use crate::tables::Tables;
+
+type Reader = fn(&mut SmallRng, Relation) -> Query;
+
+const READERS: &[(u32, Reader)] =
+    &[(12, ordered), (3, functions), (3, later_limit), (3, unordered)];
+
+pub struct Query {
+    pub sql: String,
+    /// Gives the rows before the last `ORDER BY` and `LIMIT`: the columns of `sql`, then the keys.
+    pub unsorted_sql: String,
+    pub keys: Vec<SortOptions>,
+    pub skip: usize,
+    pub fetch: usize,
+    pub input: Relation,
+}
+
+impl Query {
+    pub fn random(rng: &mut SmallRng, tables: &Tables) -> Self {
+        let input = Relation::random(rng, tables);
+        rng.weighted(READERS)(rng, input)
+    }
+
+    pub fn doubts(&self) -> Doubts {
+        self.input.doubts
+    }
+
+    /// `sql` must give `list` for each row of `input`, in the order of `keys`.
+    fn new(sql: String, list: &str, keys: &[Key], input: Relation) -> Self {
+        let named = |(at, key): (usize, &Key)| format!(", {} AS by_{at}", key.column.sql);
+        let key_list: String = keys.iter().enumerate().map(named).collect();
+        Self {
+            sql,
+            unsorted_sql: format!("SELECT {list}{key_list} FROM {}", input.sql),
+            keys: keys.iter().map(|key| key.options).collect(),
+            skip: 0,
+            fetch: usize::MAX,
+            input,
+        }
+    }
+}
+
+fn ordered(rng: &mut SmallRng, mut input: Relation) -> Query {
+    let keys = input.keys(rng, false);
+    let list = match rng.random_range(0..8) {
+        0 => rng.pick(&input.columns).sql,
+        1 => keys[0].column.sql.clone(),
+        _ => Column::list(&input.columns),
+    };
+    let (skip, fetch) = input.limit(rng);
+    let (clause, skip, fetch) = match rng.random_range(0..10) {
+        0..3 => (format!(" LIMIT {fetch} OFFSET {skip}"), skip, fetch),
+        3 => (format!(" OFFSET {skip}"), skip, usize::MAX),
+        _ => (String::new(), 0, usize::MAX),
+    };
+    let sql = format!("SELECT {list} FROM {} ORDER BY {}{clause}", input.sql, Key::list(&keys));
+    Query { skip, fetch, ..Query::new(sql, &list, &keys, input) }
+}
+
+/// Functions above a sort, which DataFusion would like to spread over partitions.
+fn functions(rng: &mut SmallRng, mut input: Relation) -> Query {
+    let (mut keys, (skip, fetch)) = (input.keys(rng, false), input.limit(rng));
+    if rng.random() {
+        // DataFusion keeps the order only if it can follow the key through the function.
+        keys = vec![Key::new(&rng.pick(&input.columns[..2]), keys[0].options)];
+    }
+    let read = if rng.random_bool(0.7) { keys[0].column.clone() } else { rng.pick(&input.columns) };
+    let list = format!("{} AS result{}", read.expression(rng).sql, rng.pick(&["", ", uid"]));
+    let (from, order) = (&input.sql, Key::list(&keys));
+    let sql = format!(
+        "SELECT {list} FROM (SELECT * FROM {from} ORDER BY {order} LIMIT {fetch} OFFSET {skip})"
+    );
+    Query { skip, fetch, ..Query::new(sql, &list, &keys, input) }
+}
+
+/// A limit that the sort cannot see, and so a stream that is dropped midway.
+fn later_limit(rng: &mut SmallRng, mut input: Relation) -> Query {
+    let (keys, fetch) = (input.keys(rng, false), rng.pick(&[1, 10, 300]));
+    let (from, order) = (&input.sql, Key::list(&keys));
+    // One row divides by zero. A merge must not fail for it unless stock's gets that far too.
+    let bad_row = match rng.random_bool(0.3) && order == Key::list(&input.order) {
+        true => format!(" WHERE 1 / (uid - {}) < 2", rng.random_range(0..=input.rows)),
+        false => String::new(),
+    };
+    let sorted = format!("(SELECT * FROM {from}{bad_row} ORDER BY {order} LIMIT 1000000)");
+    let sql = format!("SELECT * FROM {sorted} WHERE uid % 7 < 5 LIMIT {fetch}");
+    input.sql += " WHERE uid % 7 < 5";
+    Query { fetch, ..Query::new(sql, "*", &keys, input) }
+}
+
+/// The rows in any order, or aggregates of them, where a step has a sort to offer.
+fn unordered(rng: &mut SmallRng, input: Relation) -> Query {
+    if !input.doubts.rows_need_order {
+        return ordered(rng, input);
+    }
+    let last = &input.columns[input.columns.len() - 1].sql;
+    let aggregates = format!("count({last}), sum(uid), median(num), count(DISTINCT {last})");
+    let list = if rng.random() { "*" } else { &aggregates };
+    Query::new(format!("SELECT {list} FROM {}", input.sql), list, &[], input)
+}
