@@ -1,0 +1,165 @@
+//! One query, held to the contract. Stock runs under the same settings only when ours falls short.
+
+use crate::answer::Answer;
+use crate::engine::{Engine, Run};
+use crate::fault::{Fault, Kind};
+use crate::plans::{Plan, has_node, keeps_order, rows_rest_on_a_claim, skips_sorting};
+use crate::query::Query;
+use crate::settings::{Rule, Settings};
+use crate::tables::Tables;
+
+/// What a query may have on the heap beyond one and a half times the pool's limit: batches on their
+/// way, Parquet's readers, and the plan's own state.
+const HEAP_SLACK: usize = 2 << 20;
+
+/// In a small pool stock's luck varies. It sets a standard only by meeting it this many times.
+const STOCK_RUNS: usize = 4;
+
+/// What became of a query. It may be several of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    /// The plan had a node of ours, and was run.
+    Ran,
+    Spilled,
+    Merged,
+    /// It had the rows and the order of the reference.
+    Matched,
+    /// It had the rows, and DataFusion's plan does not keep the order of a subquery.
+    Unordered,
+    /// It differed, as DataFusion had dropped or cut short a sort for a false claim.
+    Misled,
+    /// A sort failed because its input was not in its declared order.
+    RefusedClaim,
+    /// Stock falls short in the same way, or cannot finish.
+    StockToo(Kind),
+    /// Stock cannot answer it even at its simplest.
+    NoReference,
+    Failed(Kind),
+}
+
+pub struct Trial<'a> {
+    pub engine: &'a mut Engine,
+    pub tables: &'a Tables,
+    pub query: &'a Query,
+    pub settings: &'a Settings,
+    pub events: Vec<Event>,
+}
+
+impl Trial<'_> {
+    pub fn hold(&mut self) -> Result<(), Fault> {
+        let stock = Settings { rule: Rule::Absent, ..self.settings.clone() };
+        let plan = match self.plan(self.settings) {
+            Ok(plan) if !has_node(&plan, "Fractal") => return Ok(()),
+            Ok(plan) => plan,
+            Err(fault) if self.plan(&stock).is_ok() => return Err(fault),
+            Err(fault) => return self.note(Event::StockToo(fault.kind)),
+        };
+        let Ok((plain_plan, unsorted)) = self.engine.plainly(&self.query.unsorted_sql) else {
+            return self.note(Event::NoReference);
+        };
+        let answer = Answer::new(self.query, &unsorted);
+        self.check_schema(&plan, &plain_plan, &stock)?;
+        self.events.push(Event::Ran);
+        self.events.extend(has_node(&plan, "FractalMerge").then_some(Event::Merged));
+
+        let run = self.engine.run(plan, self.settings);
+        self.events.extend(run.has_spilled.then_some(Event::Spilled));
+        self.check_heap(run.peak_heap, &stock)?;
+        match self.compare(run, &answer) {
+            Ok(()) => self.note(Event::Matched),
+            Err(fault) if self.is_fair_refusal(&fault) => self.note(Event::RefusedClaim),
+            Err(fault) if fault.kind == Kind::Order && !keeps_order(&self.plan(&stock)?) => {
+                self.note(Event::Unordered)
+            }
+            Err(fault) if self.is_misled(&fault, &plain_plan, &stock)? => self.note(Event::Misled),
+            Err(fault) if self.stock_shares(&fault, &answer, stock) => {
+                self.note(Event::StockToo(fault.kind))
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    fn note(&mut self, event: Event) -> Result<(), Fault> {
+        self.events.push(event);
+        Ok(())
+    }
+
+    fn plan(&mut self, settings: &Settings) -> Result<Plan, Fault> {
+        self.engine.plan(&self.query.sql, settings)
+    }
+
+    fn compare(&self, run: Run, answer: &Answer) -> Result<(), Fault> {
+        let (rows, is_whole) = (run.rows?, self.settings.drops_after.is_none());
+        answer.check_rows(&rows, is_whole).map_err(|detail| Kind::Rows.because(detail))?;
+        answer.check_order(&rows).map_err(|detail| Kind::Order.because(detail))
+    }
+
+    fn check_schema(&mut self, plan: &Plan, plain: &Plan, stock: &Settings) -> Result<(), Fault> {
+        let (ours, plain) = (plan.schema(), plain.schema());
+        let shown = &plain.fields()[..plain.fields().len() - self.query.keys.len()];
+        if ours.fields()[..] == *shown || ours == self.plan(stock)?.schema() {
+            return Ok(());
+        }
+        Err(Kind::Schema.because(format!("{ours} in place of {shown:?}")))
+    }
+
+    /// Stock's own nodes hold memory that they do not reserve, so its heap is allowed on top.
+    fn check_heap(&mut self, peak: usize, stock: &Settings) -> Result<(), Fault> {
+        let Some(limit) = self.settings.limit() else { return Ok(()) };
+        let allowed = limit + limit / 2 + HEAP_SLACK;
+        if peak <= allowed {
+            return Ok(());
+        }
+        let plan = self.plan(stock)?;
+        let hoards = has_node(&plan, "Window") || has_node(&plan, "Join");
+        let theirs = self.engine.run(plan, stock);
+        if peak <= allowed + theirs.peak_heap || (hoards && theirs.rows.is_err()) {
+            return self.note(Event::StockToo(Kind::Heap));
+        }
+        Err(Kind::Heap.because(format!("{peak} bytes, where stock has {}", theirs.peak_heap)))
+    }
+
+    /// A sort may refuse a false claim only if it might need the claim to save a spill.
+    fn is_fair_refusal(&self, fault: &Fault) -> bool {
+        let ample = 10 * self.query.input.bytes + (4 << 20);
+        fault.detail.contains("is not in its declared order")
+            && self.tables.order.iter().any(|key| fault.detail.contains(&key.column.sql))
+            && self.query.doubts().table_lies
+            && self.settings.limit().is_some_and(|limit| limit < ample)
+    }
+
+    /// Whether a false claim that DataFusion's planner has believed accounts for `fault`.
+    fn is_misled(&mut self, fault: &Fault, plain: &Plan, stock: &Settings) -> Result<bool, Fault> {
+        let doubts = self.query.doubts();
+        let is_possible = match fault.kind {
+            Kind::Order => true,
+            // A merge gives every row, and the right number under a limit, whatever it is fed.
+            Kind::Rows => doubts.rows_need_order,
+            _ => false,
+        };
+        if !is_possible || !(doubts.table_lies || doubts.key_misleads) {
+            return Ok(false);
+        }
+        let plan = self.plan(stock)?;
+        Ok(rows_rest_on_a_claim(&plan)
+            || rows_rest_on_a_claim(plain)
+            || (fault.kind == Kind::Order && skips_sorting(&plan)))
+    }
+
+    fn stock_shares(&mut self, fault: &Fault, answer: &Answer, mut stock: Settings) -> bool {
+        let is_wrong = |kind| matches!(kind, Kind::Rows | Kind::Order);
+        if is_wrong(fault.kind) {
+            // Running out of memory would hide whether stock is right.
+            stock.pool = None;
+        }
+        (0..STOCK_RUNS).any(|_| {
+            let run = self.plan(&stock).map(|plan| self.engine.run(plan, &stock));
+            let Err(theirs) = run.and_then(|run| self.compare(run, answer)) else { return false };
+            match fault.kind {
+                Kind::Exhausted => !is_wrong(theirs.kind),
+                Kind::Rows | Kind::Order => is_wrong(theirs.kind),
+                kind => theirs.kind == kind,
+            }
+        })
+    }
+}
