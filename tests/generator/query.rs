@@ -5,7 +5,7 @@ use rand::Rng;
 use rand::rngs::SmallRng;
 
 use crate::choice::Choice;
-use crate::keys::{Column, Key};
+use crate::keys::{Column, Key, random_options};
 use crate::relation::{Doubts, Relation};
 use crate::tables::Tables;
 
@@ -26,6 +26,10 @@ pub struct Query {
 
 impl Query {
     pub fn random(rng: &mut SmallRng, tables: &Tables) -> Self {
+        if rng.random_bool(0.2) {
+            let input = Relation::source(rng, tables);
+            return as_declared(rng, input);
+        }
         let input = Relation::random(rng, tables);
         rng.weighted(READERS)(rng, input)
     }
@@ -51,6 +55,20 @@ impl Query {
 
 fn ordered(rng: &mut SmallRng, mut input: Relation) -> Query {
     let keys = input.keys(rng, false);
+    ordered_by(rng, &keys, input)
+}
+
+/// Where a claim counts for most: it is all of the keys, or the first of them.
+fn as_declared(rng: &mut SmallRng, input: Relation) -> Query {
+    let mut keys = input.order.clone();
+    if rng.random() {
+        keys.truncate(1);
+        keys.push(Key::new(&input.columns[0], random_options(rng)));
+    }
+    ordered_by(rng, &keys, input)
+}
+
+fn ordered_by(rng: &mut SmallRng, keys: &[Key], input: Relation) -> Query {
     let list = match rng.random_range(0..8) {
         0 => rng.pick(&input.columns).sql,
         1 => keys[0].column.sql.clone(),
@@ -62,8 +80,8 @@ fn ordered(rng: &mut SmallRng, mut input: Relation) -> Query {
         3 => (format!(" OFFSET {skip}"), skip, usize::MAX),
         _ => (String::new(), 0, usize::MAX),
     };
-    let sql = format!("SELECT {list} FROM {} ORDER BY {}{clause}", input.sql, Key::list(&keys));
-    Query { skip, fetch, ..Query::new(sql, &list, &keys, input) }
+    let sql = format!("SELECT {list} FROM {} ORDER BY {}{clause}", input.sql, Key::list(keys));
+    Query { skip, fetch, ..Query::new(sql, &list, keys, input) }
 }
 
 /// Functions above a sort, which DataFusion would like to spread over partitions.

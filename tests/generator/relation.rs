@@ -43,8 +43,12 @@ pub struct Doubts {
 }
 
 impl Relation {
+    pub fn source(rng: &mut SmallRng, tables: &Tables) -> Self {
+        rng.weighted(SOURCES)(rng, tables)
+    }
+
     pub fn random(rng: &mut SmallRng, tables: &Tables) -> Self {
-        let mut relation = rng.weighted(SOURCES)(rng, tables);
+        let mut relation = Self::source(rng, tables);
         for _ in 0..rng.weighted(&[(6, 0), (4, 1), (1, 2)]) {
             rng.weighted(STEPS)(rng, &mut relation);
         }

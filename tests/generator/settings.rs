@@ -88,9 +88,12 @@ impl Settings {
         }
     }
 
-    /// Stock DataFusion at its simplest: one partition, hash joins, and all the memory it wants.
+    /// Stock DataFusion at its simplest: one partition, one batch, hash joins, and no memory limit.
     pub fn plain() -> Self {
-        let options = vec![("datafusion.execution.target_partitions", "1".into())];
+        let options = vec![
+            ("datafusion.execution.target_partitions", "1".into()),
+            ("datafusion.execution.batch_size", "131072".into()),
+        ];
         Self { rule: Rule::Absent, optimizes_twice: false, pool: None, drops_after: None, options }
     }
 

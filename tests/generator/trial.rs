@@ -148,13 +148,13 @@ impl Trial<'_> {
 
     fn stock_shares(&mut self, fault: &Fault, answer: &Answer, mut stock: Settings) -> bool {
         let is_wrong = |kind| matches!(kind, Kind::Rows | Kind::Order);
-        if is_wrong(fault.kind) {
-            // Running out of memory would hide whether stock is right.
-            stock.pool = None;
-        }
         (0..STOCK_RUNS).any(|_| {
             let run = self.plan(&stock).map(|plan| self.engine.run(plan, &stock));
             let Err(theirs) = run.and_then(|run| self.compare(run, answer)) else { return false };
+            if theirs.kind == Kind::Exhausted {
+                // That hides what else it would do.
+                stock.pool = None;
+            }
             match fault.kind {
                 Kind::Exhausted => !is_wrong(theirs.kind),
                 Kind::Rows | Kind::Order => is_wrong(theirs.kind),
