@@ -112,8 +112,13 @@ impl Trial<'_> {
         }
         let plan = self.plan(stock)?;
         let hoards = has_node(&plan, "Window") || has_node(&plan, "Join");
-        let theirs = self.engine.run(plan, stock);
-        if peak <= allowed + theirs.peak_heap || (hoards && theirs.rows.is_err()) {
+        let mut theirs = self.engine.run(plan, stock);
+        if hoards && theirs.rows.is_err() {
+            // It failed before those nodes had their fill.
+            let (plan, unlimited) = (self.plan(stock)?, Settings { pool: None, ..stock.clone() });
+            theirs = self.engine.run(plan, &unlimited);
+        }
+        if peak <= allowed + theirs.peak_heap {
             return self.note(Event::StockToo(Kind::Heap));
         }
         Err(Kind::Heap.because(format!("{peak} bytes, where stock has {}", theirs.peak_heap)))
