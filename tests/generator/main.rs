@@ -1,12 +1,7 @@
 //! Seeded SQL queries over generated tables, checked against a plain reference and against stock.
 //!
 //! It counts the heap of the whole process, so it is one test in a binary of its own.
-//!
-//! | Variable | Meaning |
-//! |---|---|
-//! | `SEEDS` | `7`, `0..50000` or `1000..`. The run then goes on past failures, and sums them up |
-//! | `SECONDS_TO_RUN` | When to stop, if seeds are left |
-//! | `SECONDS_TO_HANG` | How long one query may take; 30 by default |
+//! `CONTRIBUTING.md` has the variables that choose the seeds.
 
 #[path = "../../benches/common/allocator.rs"]
 mod allocator;
