@@ -55,7 +55,7 @@ impl Query {
 
 fn ordered(rng: &mut SmallRng, mut input: Relation) -> Query {
     let keys = input.keys(rng, false);
-    ordered_by(rng, &keys, input)
+    ordered_by(rng, &keys, 3, input)
 }
 
 /// Where a claim counts for most: it is all of the keys, or the first of them.
@@ -64,11 +64,14 @@ fn as_declared(rng: &mut SmallRng, input: Relation) -> Query {
     if rng.random() {
         keys.truncate(1);
         keys.push(Key::new(&input.columns[0], random_options(rng)));
+        return ordered_by(rng, &keys, 3, input);
     }
-    ordered_by(rng, &keys, input)
+    // A limit makes even a small merge stop within its streams.
+    ordered_by(rng, &keys, 7, input)
 }
 
-fn ordered_by(rng: &mut SmallRng, keys: &[Key], input: Relation) -> Query {
+/// `limited` in ten of these have a limit.
+fn ordered_by(rng: &mut SmallRng, keys: &[Key], limited: u32, input: Relation) -> Query {
     let list = match rng.random_range(0..8) {
         0 => rng.pick(&input.columns).sql,
         1 => keys[0].column.sql.clone(),
@@ -76,8 +79,8 @@ fn ordered_by(rng: &mut SmallRng, keys: &[Key], input: Relation) -> Query {
     };
     let (skip, fetch) = input.limit(rng);
     let (clause, skip, fetch) = match rng.random_range(0..10) {
-        0..3 => (format!(" LIMIT {fetch} OFFSET {skip}"), skip, fetch),
-        3 => (format!(" OFFSET {skip}"), skip, usize::MAX),
+        draw if draw < limited => (format!(" LIMIT {fetch} OFFSET {skip}"), skip, fetch),
+        draw if draw == limited => (format!(" OFFSET {skip}"), skip, usize::MAX),
         _ => (String::new(), 0, usize::MAX),
     };
     let sql = format!("SELECT {list} FROM {} ORDER BY {}{clause}", input.sql, Key::list(keys));
