@@ -3,7 +3,8 @@
 use std::hash::BuildHasher;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::compute::SortOptions;
+use arrow::compute::{SortOptions, cast};
+use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, Rows, SortField};
 use foldhash::quality::FixedState;
 
@@ -16,11 +17,17 @@ pub fn hashes(columns: &[ArrayRef]) -> Vec<u64> {
 }
 
 fn encode(columns: &[ArrayRef], options: &[SortOptions]) -> Rows {
+    // The converter would encode a whole dictionary for each batch.
+    let unpacked = |column: &ArrayRef| match column.data_type() {
+        DataType::Dictionary(_, values) => cast(column, values).unwrap(),
+        _ => column.clone(),
+    };
+    let columns: Vec<_> = columns.iter().map(unpacked).collect();
     let field = |(column, options): (&ArrayRef, &SortOptions)| {
         SortField::new_with_options(column.data_type().clone(), *options)
     };
     let converter = RowConverter::new(columns.iter().zip(options).map(field).collect()).unwrap();
-    converter.convert_columns(columns).unwrap()
+    converter.convert_columns(&columns).unwrap()
 }
 
 pub struct Answer {
