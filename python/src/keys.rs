@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, downcast_run_array};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array, downcast_run_array};
 use arrow::compute::{SortOptions, cast, nullif, take};
 use arrow::datatypes::{DataType, Field, Fields, Float32Type, Float64Type, Schema};
 use arrow::error::ArrowError;
@@ -137,9 +137,17 @@ impl Derived {
 /// One field of a struct, null wherever that is.
 fn field_of(array: &ArrayRef, field: usize) -> std::result::Result<ArrayRef, ArrowError> {
     let child = array.as_struct().column(field);
-    array.nulls().map_or(Ok(Arc::clone(child)), |nulls| {
-        nullif(child, &BooleanArray::new(!nulls.inner(), None))
-    })
+    // Runs have no bits for nulls of their own.
+    let is_runs = matches!(child.data_type(), DataType::RunEndEncoded(..));
+    let child = if is_runs { unpacked(child)? } else { Arc::clone(child) };
+    match (array.nulls(), child.data_type()) {
+        (None, _) | (_, DataType::Null) => Ok(child),
+        (Some(nulls), DataType::Union(..)) => {
+            let rows = UInt64Array::new((0..child.len() as u64).collect(), Some(nulls.clone()));
+            take(&child, &rows, None)
+        }
+        (Some(nulls), _) => nullif(&child, &BooleanArray::new(!nulls.inner(), None)),
+    }
 }
 
 fn unpacked(array: &ArrayRef) -> std::result::Result<ArrayRef, ArrowError> {
