@@ -4,12 +4,12 @@
 >>> order = fractal_sort.sort_indices(data, "city")
 """
 
+import atexit
+import contextlib
 import os
-import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
-from . import _keys, _native, _options
+from . import _keys, _labels, _native, _options, _results, _sources
 
 __all__ = ["sort", "sort_indices"]
 
@@ -18,37 +18,7 @@ __version__: str = _native.VERSION
 _Key = str | tuple[str, str] | tuple[str, str, str]
 _Keys = _Key | Sequence[_Key] | Mapping[str, str | tuple[str, str]]
 
-
-class _SortedStream:
-    """Sorted rows, for whatever reads Arrow's stream capsule. They can be read once."""
-
-    def __init__(self, native: _native.Sorted) -> None:
-        self._native = native
-
-    def __arrow_c_schema__(self) -> object:
-        return self._native.schema()
-
-    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return self._native.stream()
-
-
-class _Indices:
-    """Row numbers, as an Arrow array of ``uint64`` that NumPy reads too. Neither copies it."""
-
-    def __init__(self, native: _native.Indices) -> None:
-        self._native = native
-
-    def __len__(self) -> int:
-        return self._native.span()[1]
-
-    def __arrow_c_array__(self, requested_schema: object = None) -> tuple[object, object]:
-        return self._native.array()
-
-    @property
-    def __array_interface__(self) -> dict[str, object]:
-        address, length = self._native.span()
-        typestr = "<u8" if sys.byteorder == "little" else ">u8"
-        return {"version": 3, "shape": (length,), "typestr": typestr, "data": (address, True)}
+atexit.register(_native.close_all)
 
 
 def sort(
@@ -59,12 +29,13 @@ def sort(
     memory_limit: float | str | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
     threads: int | None = None,
-) -> _SortedStream:
+) -> _results.SortedStream:
     """Read all of ``data``, and return its rows in PyArrow's order, equal ones as they came.
 
     Args:
         data: Anything with Arrow's stream or array capsule, such as a table of PyArrow, Polars,
-            pandas, DuckDB or DataFusion; or an iterable of such things with the same columns.
+            pandas, DuckDB or DataFusion; a LazyFrame, a Dataset or a NumPy array; or an iterable
+            of such things with the same columns.
         keys: A column's name, or a list of names, of ``(name, order)`` or of
             ``(name, order, null_placement)``. The order is ``"ascending"`` or ``"descending"``, and
             the placement ``"at_end"`` (the default) or ``"at_start"``. NaN lies beside the nulls.
@@ -78,7 +49,8 @@ def sort(
 
     Returns:
         A stream with the schema and metadata of ``data``, which can be read once: by
-        ``pyarrow.table``, ``polars.DataFrame`` or a DuckDB query, for example.
+        ``pyarrow.table``, ``polars.DataFrame`` or a DuckDB query, for example. A range index of
+        pandas that is not the default one becomes a last column, so that rows keep their labels.
 
     Raises:
         KeyError: A key names no column. It is a ``ValueError`` too.
@@ -87,8 +59,19 @@ def sort(
         OSError: The disk is full, or ``temp_dir`` cannot be used.
     """
     settings = _options.settings(limit, memory_limit, temp_dir, threads)
-    source = _source(data)
-    return _SortedStream(source.sort(_keys.from_python(keys, source.columns()), settings))
+    parts, are_separate = _sources.parts(data)
+    part = _first(parts)
+    with contextlib.closing(_native.Source(_sources.capsules(part))) as source:
+        columns = source.columns()
+        names = [names[0] for _, names in columns if len(names) == 1]
+        # Separate tables have an index each. Batches share their table's.
+        may_differ = are_separate and not hasattr(part, "__arrow_c_array__")
+        labels = _labels.Labels.of(source.metadata(_labels.KEY), may_differ)
+        found = _keys.from_python(keys, columns)
+        source.start(range(len(names)), labels is not None, found, settings)
+        _feed(source, part, parts, labels or _labels.Positions())
+        index, metadata = labels.finish(names, settings.limit) if labels else (None, [])
+        return _results.SortedStream(source.rows(index, metadata))
 
 
 def sort_indices(
@@ -99,45 +82,36 @@ def sort_indices(
     memory_limit: float | str | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
     threads: int | None = None,
-) -> _Indices:
+) -> _results.Indices:
     """Return the numbers of the rows of ``data`` in the order in which :func:`sort` gives them.
 
-    The arguments are those of :func:`sort`. The result is an Arrow array of ``uint64``, for
-    ``pyarrow.array`` or ``numpy.asarray``. It does not count against ``memory_limit``.
+    The arguments are those of :func:`sort`. The result is an Arrow array of ``uint64``. Where NumPy
+    is installed it is a read-only NumPy array too, which ``take``, ``iloc`` and ``[]`` accept. It
+    does not count against ``memory_limit``.
     """
     settings = _options.settings(limit, memory_limit, temp_dir, threads)
-    source = _source(data)
-    return _Indices(source.sort_indices(_keys.from_python(keys, source.columns()), settings))
+    parts, _ = _sources.parts(data)
+    part, positions = _first(parts), _labels.Positions()
+    with contextlib.closing(_native.Source(_sources.capsules(part))) as source:
+        found = _keys.from_python(keys, source.columns())
+        own = [key._replace(column=at) for at, key in enumerate(found)]
+        source.start([key.column for key in found], True, own, settings)
+        _feed(source, part, parts, positions)
+        count = positions.rows if settings.limit is None else min(positions.rows, settings.limit)
+        return _results.indices(source.indices(count))
 
 
-def _has_capsule(data: object) -> bool:
-    return hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__")
-
-
-def _source(data: Any) -> _native.Source:
-    # Through its capsule, an exception in the generator behind a reader would arrive as text.
-    if hasattr(data, "read_next_batch") and hasattr(data, "from_batches"):
-        return _native.Source(data.from_batches(data.schema, []), iter(data))
-    if _has_capsule(data):
-        return _native.Source(data, iter(()))
-    if not isinstance(data, Iterable) or isinstance(data, str | bytes | Mapping):
-        raise _not_arrow(data)
-    parts = _checked(data)
-    first = next(parts, None)
-    if first is None:
-        raise ValueError("the data has no batch, and so no columns")
-    return _native.Source(first, parts)
-
-
-def _checked(parts: Iterable[object]) -> Iterator[object]:
+def _first(parts: Iterator[object]) -> object:
     for part in parts:
-        if not _has_capsule(part):
-            raise _not_arrow(part)
-        yield part
+        return part
+    raise ValueError("the data has no batch, and so no columns")
 
 
-def _not_arrow(data: object) -> TypeError:
-    hints = {"collect_batches": ".collect_batches()", "scanner": ".scanner().to_reader()"}
-    hint = next((f"; pass its {call}" for name, call in hints.items() if hasattr(data, name)), "")
-    kind = type(data).__name__
-    return TypeError(f"a {kind} has no __arrow_c_stream__ or __arrow_c_array__ method{hint}")
+def _feed(
+    source: _native.Source, part: object, rest: Iterator[object], numbers: _labels.Positions
+) -> None:
+    while (rows := source.feed(*numbers.begin(part, source.metadata(_labels.KEY)))) is not None:
+        numbers.advance(rows)
+        if (part := next(rest, None)) is None:
+            return
+        source.open(_sources.capsules(part))

@@ -8,7 +8,10 @@ mod categories;
 mod errors;
 mod files;
 mod keys;
+mod running;
+mod schemas;
 mod sort;
+mod streams;
 mod tables;
 
 use pyo3::prelude::*;
@@ -22,7 +25,9 @@ mod _native {
     #[pymodule_export]
     use crate::files::Files;
     #[pymodule_export]
-    use crate::tables::{Indices, Sorted, Source};
+    use crate::tables::{Indices, Source};
+    #[pymodule_export]
+    use crate::{capsules::table, running::close_all, streams::Sorted};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -76,9 +76,24 @@ impl Threads {
     }
 }
 
+/// Runs `work` with the interpreter, unless this thread is another library's own. That cannot be
+/// holding it, and must not wait for it, since whoever holds it may be waiting for this thread.
+fn attached<T>(work: impl FnOnce(Python<'_>) -> T) -> Option<T> {
+    // SAFETY: this may be asked at any time.
+    let is_pythons = unsafe { !pyo3::ffi::PyGILState_GetThisThreadState().is_null() };
+    is_pythons.then(|| Python::try_attach(work))?
+}
+
+/// Runs `work` without the interpreter, whether this thread holds it or not.
+pub fn detached(work: impl FnOnce() + Send) {
+    let mut work = Some(work);
+    attached(|py| py.detach(|| work.take().map(|work| work())));
+    work.into_iter().for_each(|work| work());
+}
+
 /// Raises what a signal's handler raises. Only the main thread has any.
 pub fn check_signals() -> Result<()> {
-    Ok(Python::try_attach(|py| py.check_signals()).unwrap_or(Ok(()))?)
+    Ok(attached(|py| py.check_signals()).unwrap_or(Ok(()))?)
 }
 
 /// The operator over `inputs`, which are consecutive parts of the rows; and its plan, for the metrics.

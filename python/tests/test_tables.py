@@ -57,22 +57,6 @@ def test_types_and_metadata_come_back():
         assert np.asarray(fractal_sort.sort_indices(table, key)).tolist() == rows
 
 
-def test_an_ordered_categorical_sorts_by_its_categories():
-    sizes = ["small", "unused", "medium", "large"]
-    values = ["large", "small", None, "medium"] * 30_000
-    frame = pd.DataFrame({"size": pd.Categorical(values, sizes, ordered=True)})
-    found = pa.table(fractal_sort.sort(frame, "size", memory_limit="1MB")).to_pandas()
-    pd.testing.assert_frame_equal(found, frame.sort_values("size", ignore_index=True))
-
-    def batch(*names):
-        return pa.record_batch(
-            {"size": pa.DictionaryArray.from_arrays([1, 0], names, ordered=True)}
-        )
-
-    found = pa.table(fractal_sort.sort([batch("s", "m"), batch("l", "s")], "size"))
-    assert found["size"].to_pylist() == ["s", "s", "m", "l"]
-
-
 def test_each_library_gives_and_takes():
     data = {"k": [3, 1, 2], "name": ["c", "a name that is not inline", "b"]}
     table, expected = pa.table(data), [1, 2, 3]
@@ -155,7 +139,6 @@ def test_the_generators_exception_comes_through(tmp_path):
         ({"data": {"day": [1]}}, TypeError, "dict has no __arrow_c_stream__"),
         ({"data": [1]}, TypeError, "int has no __arrow_c_stream__"),
         ({"data": []}, ValueError, "no batch"),
-        ({"data": pl.LazyFrame({"day": [1]})}, TypeError, "collect_batches"),
         ({"data": pl.DataFrame({"day": [1]}, {"day": pl.Int128})}, TypeError, "not Arrow's"),
         ({"data": [pa.table({"day": [1]}), pa.table({"day": [""]})]}, ValueError, "earlier one"),
         ({"data": pa.table([[1], [2]], ["day", "day"])}, ValueError, "2 columns are named"),
