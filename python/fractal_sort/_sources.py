@@ -54,4 +54,6 @@ def _batches(reader: Any) -> Iterator[object]:
 def _not_arrow(data: object) -> TypeError:
     kind = type(data).__name__
     hint = "; make a table of it, as with pyarrow.table" if isinstance(data, Mapping) else ""
-    return TypeError(f"a {kind} has no __arrow_c_stream__ or __arrow_c_array__ method{hint}")
+    return TypeError(
+        f"an object of type {kind} has no __arrow_c_stream__ or __arrow_c_array__ method{hint}"
+    )

@@ -173,7 +173,7 @@ impl Dictionary {
         }
         if self.kind == Kind::Shared
             && (values.len() > MOST_UNORDERED_VALUES
-                || !(values.is_empty() || same(values, &self.values)))
+                || !(values.is_empty() || adopt(&mut self.values, values)))
         {
             (self.kind, self.values) = (Kind::Varied, new_empty_array(values.data_type()));
         }
@@ -196,12 +196,16 @@ impl Dictionary {
     /// The places of the rows' values among `self.values`.
     fn indices(&mut self, array: &dyn AnyDictionaryArray) -> Result<ArrayData> {
         let values = array.values();
-        let places = match &self.last {
-            Some((last, places)) if same(last, values) => places.clone(),
-            _ if values.is_empty() || same(values, &self.values) => {
+        let places = self
+            .last
+            .as_mut()
+            .and_then(|(last, places)| adopt(last, values).then(|| places.clone()));
+        let places = match places {
+            Some(places) => places,
+            None if values.is_empty() || adopt(&mut self.values, values) => {
                 return Ok(array.keys().to_data());
             }
-            _ => self.places(values)?,
+            None => self.places(values)?,
         };
         self.last = Some((Arc::clone(values), places.clone()));
         self.renumbered(array.keys(), &places)
@@ -290,7 +294,12 @@ impl Dictionary {
     }
 }
 
-fn same(one: &ArrayRef, other: &ArrayRef) -> bool {
-    let (one, other) = (one.to_data(), other.to_data());
-    one.ptr_eq(&other) || one == other
+/// Whether `other` equals `known`. If so it takes its place, so that the next look is at addresses.
+fn adopt(known: &mut ArrayRef, other: &ArrayRef) -> bool {
+    let data = [known.to_data(), other.to_data()];
+    let is_equal = data[0].ptr_eq(&data[1]) || data[0] == data[1];
+    if is_equal {
+        *known = Arc::clone(other);
+    }
+    is_equal
 }
