@@ -197,9 +197,7 @@ pub(super) fn sizes(load: Load, threads: usize, bytes: usize, claim: &mut Claim)
     {
         workspace /= 2;
     }
-    Sizes::new(
-        load,
-        threads,
-        if claim.is_bounded() { claim.size().saturating_sub(bytes) } else { usize::MAX },
-    )
+    // What rows cost is an estimate, which may have eaten into the room that was held for this.
+    let room = claim.size().saturating_sub(bytes).max(load.least_workspace());
+    Sizes::new(load, threads, if claim.is_bounded() { room } else { usize::MAX })
 }

@@ -97,8 +97,8 @@ async fn an_order_that_is_only_derived_is_never_relied_on() {
     set(&ctx, "datafusion.execution.target_partitions = 1").await;
     set(&ctx, "datafusion.execution.batch_size = 1000").await;
     let rows = "SELECT to_timestamp_seconds(value * 7) AS ts, value * 7919 % 60013 AS b,
-        CASE WHEN value >= 100 THEN value END AS bid FROM range(60000)";
-    query(&ctx, &format!("COPY ({rows}) TO '{path}'")).await;
+        CASE WHEN value >= 100 THEN value END AS bid FROM range(60000) ORDER BY ts";
+    query(&unlimited(), &format!("COPY ({rows}) TO '{path}'")).await;
     let file = format!(
         "CREATE EXTERNAL TABLE f (ts TIMESTAMP, b BIGINT, bid BIGINT) STORED AS PARQUET
         WITH ORDER (ts) LOCATION '{path}'"

@@ -237,7 +237,10 @@ async fn a_spilled_row_is_written_once_whether_keys_drift_or_not() {
         let input = split(&pairs(pattern, 300_000), 2, 2000);
         let plan = check(&session(greedy(2 * MB)), &input, BY_K, Form::Fused).await;
         let (spilled, refolds) = (metric(&plan, "spilled_rows"), metric(&plan, "refolds"));
-        assert!((250_000..=300_000).contains(&spilled) && refolds == 0, "{pattern:?}");
+        assert!(
+            (250_000..=300_000).contains(&spilled) && refolds == 0,
+            "{pattern:?}: {spilled} {refolds}"
+        );
     }
 }
 
