@@ -184,6 +184,7 @@ impl Ingest {
         if self.held.pile.rows() == 0 {
             return Ok(());
         }
+        self.spilled.lacks_first_keys = self.kept.as_ref().is_some_and(|kept| kept.bytes() > 0);
         let (disk, limit) = (self.pass.disk()?, self.pass.limit.as_ref().map(|limit| limit.rows));
         let cutoff = self.spilled.write(&mut self.held, disk, self.partition, limit).await?;
         if let (Some(pruner), Some(cutoff)) = (&mut self.pruner, cutoff) {

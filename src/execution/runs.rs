@@ -60,6 +60,9 @@ pub(super) struct Spilled {
     /// The memory that they keep in use.
     pub index_bytes: usize,
     resident_bytes: usize,
+    /// Whether the rows to write lack the first keys. Their tree would have one bin for all of those,
+    /// so it is not cached.
+    pub lacks_first_keys: bool,
 }
 
 impl Spilled {
@@ -125,10 +128,10 @@ impl Spilled {
         let tree = held.pile.place_again(bins, trees.iter().rev());
         if !trees.iter().any(|cached| Arc::ptr_eq(cached, &tree)) {
             self.index_bytes += 2 * tree.heap_bytes();
-            if trees.len() == CACHED_TREES {
+            trees.extend((!self.lacks_first_keys).then(|| Arc::clone(&tree)));
+            if trees.len() > CACHED_TREES {
                 trees.remove(0);
             }
-            trees.push(Arc::clone(&tree));
         }
         tree
     }

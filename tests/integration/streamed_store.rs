@@ -142,7 +142,7 @@ async fn sort(pattern: Pattern, case: Case, fault: Option<Fault>) -> (Result<Pla
 async fn each_run_is_one_file_and_is_streamed_once() {
     // With the second, runs have different trees, so that ranges share pieces.
     for pattern in [Pattern::Uniform, Pattern::Events, Pattern::Zipf] {
-        let (plan, counts) = sort(pattern, ROOMY, None).await;
+        let (plan, counts) = sort(pattern, Case { rows: 150_000, ..ROOMY }, None).await;
         let runs = metric(&plan.unwrap(), "spill_count");
         assert!(runs > 2, "{pattern:?}");
         assert_eq!((counts.files.load(Relaxed), counts.streams.load(Relaxed)), (runs, runs));
