@@ -48,7 +48,7 @@ impl Interner {
                 || shared.len() > MAX_GROWTH * own.len().max(array.len())
                 || too_large(shared)
                 || too_large(own)
-                || !self.look_up(own, |len| len <= most && addresses(index_type, len))?
+                || !self.look_up(own, |len| len <= most && addresses(index_type, len))
             {
                 *self = Self { values: Some(Arc::clone(own)), last: None, misses };
                 return Ok(Arc::clone(array));
@@ -66,15 +66,15 @@ impl Interner {
     }
 
     /// Numbers the values of `own`, unless the shared dictionary would no longer `fit`.
-    fn look_up(&mut self, own: &ArrayRef, fits: impl Fn(usize) -> bool) -> Result<bool> {
+    fn look_up(&mut self, own: &ArrayRef, fits: impl Fn(usize) -> bool) -> bool {
         let dictionaries: Vec<_> = self.values.iter().chain([own]).collect();
-        let United { values, mut numbers } = unite(&dictionaries, None)?;
+        let Ok(United { values, mut numbers }) = unite(&dictionaries, None) else { return false };
         if !values.as_ref().is_some_and(|values| fits(values.len())) {
-            return Ok(false);
+            return false;
         }
         (self.values, self.last) =
             (values, numbers.pop().map(|numbers| (Arc::clone(own), numbers)));
-        Ok(true)
+        true
     }
 }
 
