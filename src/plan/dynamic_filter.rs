@@ -7,13 +7,14 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CastExpr, DynamicFilterPhysicalExpr, TryCastExpr, is_not_null, is_null, lit,
+    BinaryExpr, DynamicFilterPhysicalExpr, is_not_null, is_null, lit,
 };
 use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::sorts::sort::SortExec;
 
 use super::keys::record_batch;
+use super::lineage::is_reordered;
 use crate::execution::OnCutoff;
 use crate::payload::Batch;
 use crate::sorter::Shape;
@@ -49,9 +50,10 @@ impl Filter {
     /// `None` unless `sort` has one. `outputs` sorts share it.
     pub fn of(sort: &SortExec, shape: &Arc<Shape>, outputs: usize) -> Option<Arc<Self>> {
         let (filter, schema) = (sort.dynamic_expressions_produced().pop()?, sort.input().schema());
+        // A scan casts the least and the greatest value of a row group, and takes them for its bounds.
         let comparable = |key: &&PhysicalSortExpr| {
             key.expr.data_type(&schema).is_ok_and(|data_type| compares_as_it_sorts(&data_type))
-                && key.expr.exists(|expr| Ok(reorders(expr, &schema))).is_ok_and(|found| !found)
+                && !is_reordered(sort.input(), &key.expr)
         };
         let keys: Vec<_> = sort.expr().iter().take_while(comparable).cloned().collect();
         let may_drop_ties = keys.len() == sort.expr().len() && outputs == 1;
@@ -174,25 +176,6 @@ fn compares_as_it_sorts(data_type: &DataType) -> bool {
         DataType::Dictionary(_, values) => compares_as_it_sorts(values),
         DataType::Null | DataType::RunEndEncoded(..) => false,
         other => !other.is_floating() && !other.is_nested(),
-    }
-}
-
-/// Whether `expr` is a cast that may not keep the order of its values, as to a time of day. A scan
-/// casts a row group's least and greatest value, and takes those for its bounds all the same.
-fn reorders(expr: &Expr, schema: &SchemaRef) -> bool {
-    use DataType::*;
-    if !expr.is::<CastExpr>() && !expr.is::<TryCastExpr>() {
-        return false;
-    }
-    let value_type = |expr: &Expr| match expr.data_type(schema) {
-        Ok(Dictionary(_, values)) => *values,
-        other => other.unwrap_or(Null),
-    };
-    match (value_type(expr.children()[0]), value_type(expr)) {
-        // Clocks go back once a year.
-        (Timestamp(_, Some(_)), Timestamp(_, None)) => true,
-        (Timestamp(..) | Date32 | Date64, Timestamp(..) | Date32 | Date64) => false,
-        (from, to) => !(from.is_numeric() && to.is_numeric() || from.is_string() && to.is_string()),
     }
 }
 

@@ -1,6 +1,5 @@
 //! The sort as DataFusion sees it: a plan node, the rule that puts it in place, and their settings.
 
-mod claims;
 #[cfg(codec)]
 mod codec;
 #[cfg(feature = "distributed")]
@@ -8,6 +7,7 @@ mod distributed;
 mod dynamic_filter;
 mod exec;
 mod keys;
+mod lineage;
 mod merge;
 mod options;
 mod prepared;

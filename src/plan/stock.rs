@@ -14,7 +14,7 @@ use datafusion::physical_plan::{
     StatisticsContext,
 };
 
-use super::claims::is_declared;
+use super::lineage::is_declared;
 
 /// A sort; or a merge over a sort, perhaps with a projection between them.
 #[derive(Clone, Debug)]
