@@ -202,7 +202,7 @@ impl Pile {
 
     /// A tree of about `bins` bins for these rows.
     pub fn place(&self, bins: usize) -> Arc<Tree> {
-        Arc::new(Tree::place(&Reader::new(&self.shape.keys, &self.sample(bins)), bins))
+        Arc::new(Tree::place(&Reader::new(&self.shape.keys, &self.sample(bins)), bins, false))
     }
 
     /// As [`Self::place`], but the first of `cached` that suits these rows is preferred.
@@ -212,12 +212,14 @@ impl Pile {
         bins: usize,
         mut cached: impl Iterator<Item = &'a Arc<Tree>>,
     ) -> Arc<Tree> {
+        /// With so few, one bin of several shares would be a range too large for memory.
+        const FEW_BINS: usize = 32;
         let sample = self.sample(bins);
         let sample = Reader::new(&self.shape.keys, &sample);
         cached
             .find(|tree| tree.suits(&sample, bins))
             .cloned()
-            .unwrap_or_else(|| Arc::new(Tree::place(&sample, bins)))
+            .unwrap_or_else(|| Arc::new(Tree::place(&sample, bins, bins <= FEW_BINS)))
     }
 
     /// A place that about `share` of these rows sort before, unless many tie there.

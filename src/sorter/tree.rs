@@ -68,8 +68,9 @@ struct Placing {
 }
 
 impl Tree {
-    /// About `bins` bins for keys like those of `sample`.
-    pub(super) fn place(sample: &Reader<'_>, bins: usize) -> Self {
+    /// About `bins` bins for keys like those of `sample`. Unless they are to be `level`, a bin may
+    /// take a few times its share if that makes keys faster to place.
+    pub(super) fn place(sample: &Reader<'_>, bins: usize, level: bool) -> Self {
         let per_bin = sample.len.div_ceil(bins).max(1);
         let mut tree = Self {
             nodes: Vec::new(),
@@ -79,7 +80,7 @@ impl Tree {
         };
         let all: Vec<u32> = (0..sample.len as u32).collect();
         let (mut stack, mut fork) =
-            (vec![tree.add_node(sample, &all, Cursor::default(), per_bin)], 0);
+            (vec![tree.add_node(sample, &all, Cursor::default(), per_bin, level)], 0);
         let mut slots = tree.nodes[0].layout.bins();
         while let Some(Placing { node: number, rows, starts }) = stack.last() {
             let (number, node) = (*number, &mut tree.nodes[*number]);
@@ -103,7 +104,7 @@ impl Tree {
                 if 4 * held.len() >= 3 * rows.len() {
                     node.usual = Some((low, child));
                 }
-                let placing = tree.add_node(sample, held, at, per_bin);
+                let placing = tree.add_node(sample, held, at, per_bin, level);
                 #[cfg(operator)]
                 tree.nodes[child].parent.replace((number, slot));
                 slots += tree.nodes[child].layout.bins();
@@ -122,6 +123,7 @@ impl Tree {
         rows: &[u32],
         at: Cursor,
         per_bin: usize,
+        level: bool,
     ) -> Placing {
         let stem = sample.keys.is_text(at).then(|| match sample.stem(at, Some(rows)) {
             shared if shared.len() > 0 => Some(shared),
@@ -136,7 +138,7 @@ impl Tree {
         let layout = match probe.stem.as_ref().map(Stem::full_answer) {
             Some(full) if words.iter().all(|&word| word == full) => split(&[full, full + 1]),
             None if sample.keys.is_flag(at) => split(&[VALID, VALID + 1, u64::MAX]),
-            _ => layout_for(&words, per_bin),
+            _ => layout_for(&words, per_bin, level),
         };
         let (rows, starts) = group(&layout, &words, Some(rows));
         self.nodes.push(Node {
@@ -317,12 +319,13 @@ impl Node {
 }
 
 /// Bins of about `per_bin` of `words` each. A word that has more than that gets one of its own.
-fn layout_for(words: &[u64], per_bin: usize) -> Layout<u64> {
+fn layout_for(words: &[u64], per_bin: usize, level: bool) -> Layout<u64> {
     let (min, max) =
         words.iter().fold((u64::MAX, 0), |(min, max), &word| (word.min(min), word.max(max)));
     let even = Layout::even(min, max, words.len().div_ceil(per_bin).next_power_of_two(), 1);
     let is_single = |word: u64| even.interval(even.bin_of(word)) == (word, word);
-    if (min < max || is_single(min))
+    if !level
+        && (min < max || is_single(min))
         && even.spreads(words, (MAX_UNEVEN * per_bin).min(words.len() / 2))
     {
         return even;
