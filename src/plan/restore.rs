@@ -6,9 +6,10 @@ use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{
-    ChildrenPropertiesMode, ExecutionPlan, ExecutionPlanProperties, ReplaceChildrenOptions,
+    ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
 use super::FractalSortExec;
@@ -44,31 +45,43 @@ fn stock_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&Arc<dyn ExecutionPlan>> {
     sort.or_else(|| plan.downcast_ref::<FractalMergeExec>().map(FractalMergeExec::stock))
 }
 
-/// For a session with no [`RestoreStockSorts`]. Where the order of the result is that of one of our
-/// nodes, and a second pass could spread the nodes above it over partitions, this puts a stock merge
-/// on top of it. That has one input, and so costs nothing.
-pub(super) fn keep_order_visible(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+/// For a session with no [`RestoreStockSorts`], in which DataFusion's rules may meet our nodes.
+///
+/// Where the result has the order of one of those, this keeps it so. A stock merge on top of the
+/// node shows them that order; it has one input, and so costs nothing. And if they have dealt the
+/// sorted batches out to partitions, which nothing merges again, that is undone.
+pub(super) fn keep_order(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let is_single =
+        |node: &Arc<dyn ExecutionPlan>| node.output_partitioning().partition_count() == 1;
     let (mut above, mut node) = (Vec::new(), Arc::clone(&plan));
     while stock_of(&node).is_none() {
         let first = node.children().first().map(|&child| Arc::clone(child));
         let keeps_order = node.maintains_input_order().iter().position(|&keeps| keeps) == Some(0);
-        match first.filter(|_| keeps_order && !node.is::<SortPreservingMergeExec>()) {
+        let is_merge = node.is::<SortPreservingMergeExec>();
+        match first.filter(|child| keeps_order && (!is_merge || is_single(child))) {
             Some(child) => above.push(std::mem::replace(&mut node, child)),
             None => return Ok(plan),
         }
     }
-    let at_risk = above.iter().any(|parent| parent.benefits_from_input_partitioning()[0]);
-    let ordering = node
-        .output_ordering()
-        .filter(|_| at_risk && node.output_partitioning().partition_count() == 1);
-    let Some(ordering) = ordering.cloned() else { return Ok(plan) };
-    let merge: Arc<dyn ExecutionPlan> = Arc::new(SortPreservingMergeExec::new(ordering, node));
-    above.into_iter().rev().try_fold(merge, |child, parent| {
-        let children =
-            [child].into_iter().chain(parent.children().into_iter().skip(1).cloned()).collect();
-        parent.replace_children(
-            children,
-            ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute),
-        )
+    let Some(ordering) = node.output_ordering().filter(|_| is_single(&node)).cloned() else {
+        return Ok(plan);
+    };
+    let deals_out = |node: &Arc<dyn ExecutionPlan>| {
+        node.is::<RepartitionExec>()
+            && matches!(node.output_partitioning(), Partitioning::RoundRobinBatch(_))
+    };
+    let takes_any_partitioning = |node: &Arc<dyn ExecutionPlan>| {
+        node.children().len() == 1 && (deals_out(node) || !node.is::<RepartitionExec>())
+    };
+    if above.iter().all(takes_any_partitioning) {
+        above.retain(|node| !deals_out(node));
+    }
+    let is_at_risk = above.iter().any(|parent| parent.benefits_from_input_partitioning()[0]);
+    if is_at_risk && !above.iter().any(|parent| parent.is::<SortPreservingMergeExec>()) {
+        node = Arc::new(SortPreservingMergeExec::new(ordering, node));
+    }
+    above.into_iter().rev().try_fold(node, |child, parent| {
+        let children = [child].into_iter().chain(parent.children().into_iter().skip(1).cloned());
+        replace_children_if_necessary(Arc::clone(&parent), children.collect())
     })
 }

@@ -16,7 +16,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use super::dynamic_filter::prunes_less_than_stock;
 use super::merge::FractalMergeExec;
 use super::readers::Reader;
-use super::restore::keep_order_visible;
+use super::restore::keep_order;
 use super::stock::{StockSort, estimated_rows};
 use super::{FractalSortExec, FractalSortOptions};
 
@@ -53,7 +53,7 @@ impl PhysicalOptimizerRule for FractalSortRule {
             Place::Alone
         };
         let plan = replace(plan, config, place)?;
-        if self.is_undone { Ok(plan) } else { keep_order_visible(plan) }
+        if self.is_undone { Ok(plan) } else { keep_order(plan) }
     }
 
     fn name(&self) -> &str {

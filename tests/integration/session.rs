@@ -86,7 +86,7 @@ async fn prepared_statements_still_run_and_now_sort_through_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn with_the_rule_alone_a_second_pass_keeps_what_order_stock_keeps() {
+async fn with_the_rule_alone_a_second_pass_keeps_the_order() {
     let twice = async |ctx: &SessionContext, sql: &str| {
         let (state, once) =
             (ctx.state(), ctx.sql(sql).await.unwrap().create_physical_plan().await.unwrap());
@@ -103,14 +103,17 @@ async fn with_the_rule_alone_a_second_pass_keeps_what_order_stock_keeps() {
             SessionStateBuilder::new().with_default_features().with_config(config)
         };
         let with_rule = builder().with_physical_optimizer_rule(Arc::new(FractalSortRule::new()));
+        let in_one_partition =
+            builder().with_config(SessionConfig::new().with_target_partitions(1));
         let [stock, fractal] =
-            [builder(), with_rule].map(|builder| SessionContext::from(builder.build()));
+            [in_one_partition, with_rule].map(|builder| SessionContext::from(builder.build()));
         for ctx in [&stock, &fractal] {
             register(ctx, "t", &split(&pairs(Pattern::Ids, 30_000), 3, 500));
         }
         for sql in [
             "SELECT k + 1 FROM (SELECT * FROM t ORDER BY k LIMIT 20000)",
             "SELECT k + 1 FROM (SELECT * FROM t ORDER BY k LIMIT 200000)",
+            "SELECT k + 1 FROM (SELECT * FROM t ORDER BY k LIMIT 20000) WHERE v % 3 > 0",
             "SELECT k + v - v FROM t ORDER BY k",
             "SELECT v + 1 FROM t ORDER BY k LIMIT 20000 OFFSET 500",
         ] {
