@@ -132,7 +132,8 @@ impl Sort {
         is_from_disk: bool,
     ) -> Result<Segments> {
         let sizes = sizes(pile.load(), threads, bytes, &mut claim);
-        let sorted = self.sorted(pile, sizes).await?;
+        let mut sorted = self.sorted(pile, sizes).await?;
+        sorted.share_dictionaries(&self.one_dictionary);
         self.metrics.bins.add(sorted.bins());
         claim.shrink_to(bytes + sizes.workspace);
         // A batch that referred to pieces from disk would be charged for all of them.
@@ -141,8 +142,7 @@ impl Sort {
             true => SHORT_TEXT_BYTES,
             false => 0,
         };
-        let dictionaries_above = if self.feeds_operator { self.batch_rows } else { usize::MAX };
-        let copying = Copying { text_below: Some(text_below), dictionaries_above };
+        let copying = Copying { text_below: Some(text_below), dictionaries_above: self.batch_rows };
         Ok(Segments::one(Segment { rows: Content::Sorted(sorted, copying), claim }, sizes.tasks))
     }
 

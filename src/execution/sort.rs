@@ -25,9 +25,9 @@ pub(crate) struct Sort {
     pub batch_rows: usize,
     /// The most tasks that may work at once.
     pub threads: usize,
-    /// Whether an operator computes on the output. Many do so for every value of a batch's
-    /// dictionary, so each batch then has its own in place of a large one for all.
-    pub feeds_operator: bool,
+    /// The columns whose batches all share one dictionary, however large. In any other, a batch
+    /// has no more values than rows.
+    pub one_dictionary: Vec<usize>,
     pub metrics: SortMetrics,
     pub idle: Mutex<Vec<Scratch>>,
 }

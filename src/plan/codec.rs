@@ -21,6 +21,7 @@ use datafusion_proto::protobuf::PhysicalPlanNode;
 use prost::Message;
 
 use super::FractalSortExec;
+use super::readers::Reader;
 
 const MAGIC: &[u8] = b"FRSORT";
 const VERSION: u8 = 1;
@@ -91,7 +92,7 @@ impl PhysicalExtensionCodec for FractalSortCodec {
             &node,
             &PhysicalPlanDecodeContext::new(ctx, self.expressions.as_ref()),
         )?;
-        let exec = Arc::new(FractalSortExec::replacing(&stock)?);
+        let exec = Arc::new(FractalSortExec::replacing(&stock, Reader::unknown())?);
         exec.replace_children(
             inputs.to_vec(),
             ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute),

@@ -58,14 +58,14 @@ impl FractalSortExec {
     ///
     /// Fails if a key has a type that cannot be compared.
     pub fn try_new(sort: SortExec) -> Result<Self> {
-        Self::replacing(&(Arc::new(sort) as Arc<dyn ExecutionPlan>))
+        Self::replacing(&(Arc::new(sort) as Arc<dyn ExecutionPlan>), Reader::default())
     }
 
     /// The replacement for the stock nodes that `plan` starts with.
-    pub(super) fn replacing(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
+    pub(super) fn replacing(plan: &Arc<dyn ExecutionPlan>, reader: Reader) -> Result<Self> {
         let stock = StockSort::of(plan).ok_or_else(|| format!("{} is not a sort", plan.name()));
         stock
-            .and_then(|stock| Self::for_stock(stock, false, Reader::Caller))
+            .and_then(|stock| Self::for_stock(stock, false, reader))
             .map_err(|reason| plan_datafusion_err!("FractalSortExec cannot sort this: {reason}"))
     }
 
@@ -77,7 +77,7 @@ impl FractalSortExec {
         let keys = SortKeys::try_new(&stock.sort().input().schema(), stock.sort().expr())?;
         let outputs = stock.top().output_partitioning().partition_count();
         Ok(Self {
-            ordered_keys: stock.ordered_keys(),
+            ordered_keys: stock.ordered_keys(&reader),
             filter: Filter::of(stock.sort(), &keys.shape, outputs),
             ledger: Arc::default(),
             stock,
@@ -108,9 +108,10 @@ impl FractalSortExec {
         &self.stock
     }
 
-    /// Who gets the sorted rows: the fused projection comes first.
-    fn reader(&self) -> Reader {
-        self.stock.projection().map_or(self.reader, |projection| self.reader.below(projection))
+    /// The input's columns that are promised one dictionary. The fused projection reads them first.
+    fn one_dictionary(&self) -> Vec<usize> {
+        let below = self.stock.projection().map(|projection| self.reader.below(projection));
+        below.as_ref().unwrap_or(&self.reader).one_dictionary(self.input().as_ref())
     }
 
     fn ordered_names(&self) -> Vec<String> {
@@ -244,8 +245,9 @@ impl ExecutionPlan for FractalSortExec {
         let Ok([input]) = <[_; 1]>::try_from(children) else {
             return internal_err!("FractalSortExec has exactly one child");
         };
-        let replaced = Self::replacing(self.stock.with_input(input, options)?.top())?;
-        Ok(Arc::new(Self { ships_as_stock: self.ships_as_stock, reader: self.reader, ..replaced }))
+        let stock = self.stock.with_input(input, options)?;
+        let replaced = Self::replacing(stock.top(), self.reader.clone())?;
+        Ok(Arc::new(Self { ships_as_stock: self.ships_as_stock, ..replaced }))
     }
 
     fn with_new_children(
@@ -286,7 +288,7 @@ impl ExecutionPlan for FractalSortExec {
             project: self.projector(baseline)?,
             batch_rows: config.batch_size().max(1),
             threads: (config.target_partitions() / outputs).max(1),
-            feeds_operator: self.reader() == Reader::Operator,
+            one_dictionary: self.one_dictionary(),
             idle: Default::default(),
         };
         let spill = Spill::new(&self.keys.shape, &self.files, &context);

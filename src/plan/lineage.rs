@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::PhysicalExpr;
@@ -26,7 +27,7 @@ pub(super) fn is_declared(plan: &Plan, key: &Expr) -> bool {
     if plan.children().is_empty() || plan.is::<SortExec>() || plan.name() == "FractalSortExec" {
         let orderings = plan.equivalence_properties().oeq_class();
         return orderings.iter().flatten().any(|ordered| ordered.expr.eq(key))
-            && in_scan(plan, column).is_none_or(|(source, _)| source.is::<Column>());
+            && in_scan(plan, column).is_none_or(|(source, _)| is_stored_in_order(plan, &source));
     }
     let keeps_order = plan.maintains_input_order();
     let sources = sources(plan, column);
@@ -62,11 +63,32 @@ fn sources(plan: &Plan, column: &Column) -> Vec<(usize, Expr)> {
     plan.children().into_iter().enumerate().filter_map(named).collect()
 }
 
+/// Whether `source` is a column of the files that `plan` scans, and has its declared order across
+/// them too. DataFusion reads files one after the other if their least and greatest values allow
+/// it, and those say nothing of nulls or NaN. Writers also disagree on the place of NaN.
+fn is_stored_in_order(plan: &Plan, source: &Expr) -> bool {
+    let (Some(files), Some(column)) = (files_of(plan), source.downcast_ref::<Column>()) else {
+        return false;
+    };
+    let field = files.file_source().table_schema().table_schema().field(column.index());
+    let has_no_nulls = |file: &PartitionedFile| {
+        let statistics = file.statistics.as_ref();
+        let column = statistics.and_then(|all| all.column_statistics.get(column.index()));
+        !field.is_nullable()
+            || column.is_some_and(|column| column.null_count.get_value() == Some(&0))
+    };
+    !field.data_type().is_floating()
+        && files.file_groups.iter().all(|group| group.len() < 2 || group.iter().all(has_no_nulls))
+}
+
+fn files_of(plan: &Plan) -> Option<&FileScanConfig> {
+    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+}
+
 /// What `column` is in the table, with the table's schema, if `plan` is a scan of files that has
 /// taken over a projection.
 fn in_scan(plan: &Plan, column: &Column) -> Option<(Expr, SchemaRef)> {
-    let scan = plan.downcast_ref::<DataSourceExec>()?.data_source();
-    let files = scan.downcast_ref::<FileScanConfig>()?.file_source();
+    let files = files_of(plan)?.file_source();
     let source = files.projection()?.as_ref().get(column.index())?;
     Some((Arc::clone(&source.expr), Arc::clone(files.table_schema().table_schema())))
 }

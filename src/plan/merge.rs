@@ -17,6 +17,7 @@ use datafusion::physical_plan::{
 use super::keys::{SortKeys, counting, output, record_batch};
 use super::readers::Reader;
 use crate::execution::{Holder, Ledger, Sort, SortMetrics};
+use crate::version::input_context;
 
 /// Does the work of a `SortPreservingMergeExec` by key ranges, which tasks finish alone. Equal keys
 /// come from the lower partition first.
@@ -106,7 +107,7 @@ impl ExecutionPlan for FractalMergeExec {
                 .ok_or_else(|| internal_datafusion_err!("FractalMergeExec has one child"))?,
             false => Arc::clone(&self.stock).replace_children(children, options)?,
         };
-        Ok(Self::try_new(Arc::clone(&stock), self.shows_stock, self.reader)
+        Ok(Self::try_new(Arc::clone(&stock), self.shows_stock, self.reader.clone())
             .map_or(stock, |merge| Arc::new(merge)))
     }
 
@@ -139,7 +140,7 @@ impl ExecutionPlan for FractalMergeExec {
             project: counting(baseline, move |batch| record_batch(&schema, batch)),
             batch_rows: config.batch_size().max(1),
             threads: config.target_partitions().max(1),
-            feeds_operator: self.reader == Reader::Operator,
+            one_dictionary: self.reader.one_dictionary(self),
             idle: Default::default(),
         };
         let name = std::iter::once("FractalMergeExec".to_string());
@@ -150,6 +151,7 @@ impl ExecutionPlan for FractalMergeExec {
             Holder::Merge,
             &sort.metrics.peak_memory,
         );
+        let context = input_context(input, &context)?;
         let partitions = 0..input.output_partitioning().partition_count();
         let inputs = partitions
             .map(|partition| self.keys.read(input, partition, &context))

@@ -1,52 +1,88 @@
-//! Who gets a node's batches, which decides what their dictionaries are like.
+//! What the nodes above one of ours will do with its batches.
+
+use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::sink::DataSinkExec;
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use crate::payload::child_types;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) enum Reader {
-    /// It is promised one dictionary for all batches.
-    #[default]
-    Caller,
-    /// So is it, whatever lies between: an Arrow file can have no more.
-    Writer,
-    /// It may pay for each value of each batch's dictionary.
-    Operator,
+/// The default is the caller, who gets the batches as they are and reads them all.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Reader {
+    /// Whether it may stop before the last row, and so never see an error that comes later.
+    pub may_stop_early: bool,
+    /// The names of the columns that are promised one dictionary for all batches; `None` for all.
+    /// Others have only the values that they use, as many operators work on every value of each.
+    promised: Option<Vec<String>>,
+    /// Whether they are promised to a writer, whatever lies between: an Arrow file can have only one.
+    is_writer: bool,
 }
 
 impl Reader {
+    /// For a part of a plan whose reader is out of sight.
+    pub fn unknown() -> Self {
+        Self { may_stop_early: true, ..Self::default() }
+    }
+
     /// The reader of the inputs of `plan`, if this is that of `plan` itself.
-    pub fn below(self, plan: &dyn ExecutionPlan) -> Self {
-        if let Some(sink) = plan.downcast_ref::<DataSinkExec>() {
-            let writes_dictionary = sink
-                .input()
-                .schema()
-                .fields()
-                .iter()
-                .any(|field| has_dictionary(field.data_type()));
-            return if writes_dictionary { Self::Writer } else { Self::Operator };
+    pub fn below(&self, plan: &dyn ExecutionPlan) -> Self {
+        // A join stops reading one side when the other has no more to match.
+        let stops = plan.fetch().is_some() || plan.children().len() > 1 && !plan.is::<UnionExec>();
+        let is_sink = plan.is::<DataSinkExec>();
+        let promised = match plan.downcast_ref() {
+            Some(projection) => Some(self.promised_below(projection)),
+            None if is_sink => None,
+            None if self.is_writer || !computes(plan) => self.promised.clone(),
+            None => Some(Vec::new()),
+        };
+        let is_writer = self.is_writer || is_sink;
+        Self { may_stop_early: self.may_stop_early || stops, promised, is_writer }
+    }
+
+    fn is_promised(&self, name: &str) -> bool {
+        self.promised.as_ref().is_none_or(|names| names.iter().any(|promised| promised == name))
+    }
+
+    fn promised_below(&self, projection: &ProjectionExec) -> Vec<String> {
+        let (schema, input) = (projection.schema(), projection.input().schema());
+        let read = |expr: &Arc<dyn PhysicalExpr>| {
+            collect_columns(expr).into_iter().map(|column| input.field(column.index()).name())
+        };
+        let outputs = projection.expr().iter().zip(schema.fields());
+        let passed = outputs.filter(|(_, field)| {
+            has_dictionary(field.data_type()) && self.is_promised(field.name())
+        });
+        let mut names: Vec<_> = passed.flat_map(|(output, _)| read(&output.expr)).collect();
+        for output in projection.expr().iter().filter(|output| !output.expr.is::<Column>()) {
+            names.retain(|&name| self.is_writer || read(&output.expr).all(|other| other != name));
         }
-        if self == Self::Caller && computes(plan) { Self::Operator } else { self }
+        names.into_iter().cloned().collect()
+    }
+
+    /// The columns of `plan` whose batches are all to have one dictionary.
+    pub fn one_dictionary(&self, plan: &dyn ExecutionPlan) -> Vec<usize> {
+        let schema = plan.schema();
+        let fields = schema.fields().iter().enumerate();
+        let promised = fields.filter(|(_, field)| {
+            has_dictionary(field.data_type()) && self.is_promised(field.name())
+        });
+        promised.map(|(column, _)| column).collect()
     }
 }
 
 /// Whether `plan` may do more with a dictionary than pass it on.
 fn computes(plan: &dyn ExecutionPlan) -> bool {
-    if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let input = projection.input().schema();
-        let computed = projection.expr().iter().filter(|column| !column.expr.is::<Column>());
-        let mut read = computed.flat_map(|column| collect_columns(&column.expr));
-        return read.any(|column| has_dictionary(input.field(column.index()).data_type()));
-    }
     let merges_one = |merge: &SortPreservingMergeExec| {
         merge.input().output_partitioning().partition_count() == 1
     };
@@ -54,7 +90,9 @@ fn computes(plan: &dyn ExecutionPlan) -> bool {
         || plan.is::<LocalLimitExec>()
         || plan.downcast_ref().is_some_and(merges_one);
     let first_expression = plan.apply_expressions(&mut |_| Ok(TreeNodeRecursion::Stop));
-    !passes && first_expression.is_ok_and(|found| found == TreeNodeRecursion::Stop)
+    // A repartition reserves, or spills, the whole dictionary for each batch.
+    plan.is::<RepartitionExec>()
+        || !passes && first_expression.is_ok_and(|found| found == TreeNodeRecursion::Stop)
 }
 
 fn has_dictionary(data_type: &DataType) -> bool {

@@ -81,12 +81,13 @@ pub(super) fn replace(plan: Plan, config: &ConfigOptions, place: Place) -> Resul
     let rule = Rule { options, place, is_priced: is_priced(config) };
     // Whether the nodes so far are certain to run on the coordinator.
     let mut at_head = true;
-    // Those of the inputs of each node above.
-    let readers = RefCell::new(Vec::<Reader>::new());
+    let top = if place == Place::Alone { Reader::default() } else { Reader::unknown() };
+    // That of the plan, and then those of the inputs of each node on the way down.
+    let readers = RefCell::new(vec![top]);
     let replace = |plan: Plan| {
-        let reader = readers.borrow().last().copied().unwrap_or_default();
+        let reader = readers.borrow().last().cloned().unwrap_or_default();
         readers.borrow_mut().push(reader.below(plan.as_ref()));
-        let replaced = rule.sort(&plan, reader).or_else(|| rule.merge(&plan, reader, at_head));
+        let replaced = rule.sort(&plan, &reader).or_else(|| rule.merge(&plan, &reader, at_head));
         replaced
             .iter()
             .for_each(|node| log::debug!("FractalSortRule put a {} in place", node.name()));
@@ -119,15 +120,16 @@ struct Rule {
 
 impl Rule {
     /// Where a merge stays, the sort below it is considered next, on its own.
-    fn sort(&self, plan: &Plan, reader: Reader) -> Option<Plan> {
+    fn sort(&self, plan: &Plan, reader: &Reader) -> Option<Plan> {
         let stock = StockSort::of(plan)?;
         let (keys, what) = (
             stock.sort().expr().clone(),
             if stock.merge().is_some() { "sort and merge" } else { "sort" },
         );
-        let checked = self.check_sort(&stock).and_then(|()| self.check_fusion(&stock));
-        let exec = checked
-            .and_then(|()| FractalSortExec::for_stock(stock, self.place != Place::Alone, reader));
+        let checked = self.check_sort(&stock).and_then(|()| self.check_fusion(&stock, reader));
+        let exec = checked.and_then(|()| {
+            FractalSortExec::for_stock(stock, self.place != Place::Alone, reader.clone())
+        });
         exec.inspect_err(|reason| {
             log::debug!("FractalSortRule left the {what} on [{keys}] alone: {reason}")
         })
@@ -135,11 +137,15 @@ impl Rule {
         .ok()
     }
 
-    fn merge(&self, plan: &Plan, reader: Reader, at_head: bool) -> Option<Plan> {
+    fn merge(&self, plan: &Plan, reader: &Reader, at_head: bool) -> Option<Plan> {
         let merge = plan.downcast_ref::<SortPreservingMergeExec>()?;
-        let checked = self.check_merge(plan, merge, at_head);
+        let checked = self.check_merge(plan, merge, reader, at_head);
         let exec = checked.and_then(|()| {
-            FractalMergeExec::try_new(Arc::clone(plan), self.place == Place::Coordinator, reader)
+            FractalMergeExec::try_new(
+                Arc::clone(plan),
+                self.place == Place::Coordinator,
+                reader.clone(),
+            )
         });
         exec.inspect_err(|reason| {
             log::debug!("FractalSortRule left the merge on [{}] alone: {reason}", merge.expr())
@@ -189,7 +195,7 @@ impl Rule {
     }
 
     /// Whether one sort of all partitions gives what the merge, if there is one, would give.
-    fn check_fusion(&self, stock: &StockSort) -> Result<(), String> {
+    fn check_fusion(&self, stock: &StockSort, reader: &Reader) -> Result<(), String> {
         let (Some(merge), sort) = (stock.merge(), stock.sort()) else { return Ok(()) };
         if self.place != Place::Alone {
             return Err("a distributed plan is cut into stages there".into());
@@ -197,7 +203,9 @@ impl Rule {
         if sort.fetch().is_some_and(|each| merge.fetch().is_none_or(|all| all > each)) {
             return Err("the sort's limit is for each partition".into());
         }
-        if stock.ordered_keys() > 0 && sort.input().output_partitioning().partition_count() > 1 {
+        if stock.ordered_keys(reader) > 0
+            && sort.input().output_partitioning().partition_count() > 1
+        {
             return Err("each partition is sorted group by group, in little memory".into());
         }
         // A merge may have a key that is constant within each partition, and so no key of the sort.
@@ -221,6 +229,7 @@ impl Rule {
         &self,
         plan: &Plan,
         merge: &SortPreservingMergeExec,
+        reader: &Reader,
         at_head: bool,
     ) -> Result<(), String> {
         self.check_any(merge)?;
@@ -234,7 +243,7 @@ impl Rule {
             }
             Place::Alone
                 if merge.input().is::<FractalSortExec>()
-                    || sort.is_some_and(|sort| sort.ordered_keys() == 0) =>
+                    || sort.is_some_and(|sort| sort.ordered_keys(reader) == 0) =>
             {
                 Err("it goes with the sort below it".into())
             }

@@ -15,6 +15,7 @@ use datafusion::physical_plan::{
 };
 
 use super::lineage::is_declared;
+use super::readers::Reader;
 
 /// A sort; or a merge over a sort, perhaps with a projection between them.
 #[derive(Clone, Debug)]
@@ -56,10 +57,11 @@ impl StockSort {
     }
 
     /// How many of the first keys the input is declared to be in order of. With a limit it is none:
-    /// that sort holds few rows anyway.
-    pub fn ordered_keys(&self) -> usize {
+    /// that sort holds few rows anyway. Nor may rows be passed on early to a reader who might stop
+    /// before the error that takes them back.
+    pub fn ordered_keys(&self, reader: &Reader) -> usize {
         let (sort, input) = (self.sort(), self.sort().input());
-        if self.fetch().is_some() {
+        if self.fetch().is_some() || reader.may_stop_early {
             return 0;
         }
         let known = input.equivalence_properties();

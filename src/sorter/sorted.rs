@@ -197,6 +197,13 @@ impl Sorted {
         &self.leaves[self.leaf_at(rank)]
     }
 
+    /// Gives all batches of `columns` one dictionary, if one array can be that.
+    pub fn share_dictionaries(&mut self, columns: &[usize]) {
+        let movers =
+            self.movers.iter_mut().enumerate().filter(|(column, _)| columns.contains(column));
+        movers.for_each(|(_, mover)| mover.keep_shared(usize::MAX, &mut |_| true));
+    }
+
     /// Offers `keep` the buffers of values that many rows share. Those it takes are never copied.
     pub fn keep_shared(&mut self, mut keep: impl FnMut(&[arrow::buffer::Buffer]) -> bool) {
         let rows = self.rows();

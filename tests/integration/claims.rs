@@ -80,6 +80,39 @@ async fn a_claim_that_was_relied_on_fails_by_the_name_of_its_column() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_claim_is_not_relied_on_for_a_reader_that_may_stop_before_the_error() {
+    let ctx = session(greedy(MB));
+    declare(&ctx, &split(&table(|row| Some((row + 1) % ROWS as i64)), 1, 1000), &["k"]).await;
+    let ranked = "SELECT v, row_number() OVER (ORDER BY k, b) AS n FROM t";
+    let sql = format!("SELECT v FROM ({ranked}) WHERE n + v > 0 LIMIT 1");
+    let (plan, rows) = run(&ctx, &sql, "FractalSortExec").await;
+    assert_eq!(rows.unwrap()[0]["v"].as_ref(), &Int64Array::from(vec![ROWS as i64 - 1]));
+    assert!(metric(&plan, "spill_count") > 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn files_with_nulls_are_not_taken_to_be_in_order_one_after_the_other() {
+    let (folder, ctx) = (tempfile::tempdir().unwrap(), session(greedy(MB)));
+    set(&ctx, "datafusion.execution.target_partitions = 1").await;
+    set(&ctx, "datafusion.execution.batch_size = 1000").await;
+    let path = folder.path().display();
+    for month in 0..3 {
+        let rows = format!(
+            "SELECT CASE WHEN value < 39990 THEN {month} * 40000 + value END AS k,
+            value * 7919 % 40009 AS b FROM range(40000) ORDER BY k"
+        );
+        query(&unlimited(), &format!("COPY ({rows}) TO '{path}/{month}.parquet'")).await;
+    }
+    let files = format!(
+        "CREATE EXTERNAL TABLE f (k BIGINT, b BIGINT) STORED AS PARQUET
+        WITH ORDER (k) LOCATION '{path}/'"
+    );
+    ctx.sql(&files).await.unwrap();
+    let (_, output) = run(&ctx, "SELECT * FROM f ORDER BY k, b", "FractalSortExec").await;
+    assert_sorted(&query(&ctx, "SELECT * FROM f").await.1, &output.unwrap(), BY_K_AND_B, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_true_claim_does_without_a_disk() {
     let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
     let ctx = session(greedy(MB).with_disk_manager_builder(no_disk));
