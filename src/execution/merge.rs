@@ -67,10 +67,13 @@ impl Sort {
             let reads = merge.streams.iter_mut().map(|stream| stream.read(&merge.sort.shape.keys));
             merge.bytes = futures::future::try_join_all(reads).await?.into_iter().sum();
             let mut wanted = fetch.unwrap_or(usize::MAX);
+            // A reader that wants few rows should wait for few, so ranges start small.
+            let mut range_rows = merge.sort.batch_rows / merge.streams.len().max(1);
             while wanted > 0 && merge.behind().is_some() {
                 let Ok(permit) = sender.reserve().await else { break };
                 // The rows before an error are passed on first: the reader may want no others.
-                let read = merge.read_range(wanted).await;
+                let read = merge.read_range(wanted.min(range_rows)).await;
+                range_rows = range_rows.saturating_mul(2).max(1);
                 let (pile, claim) = merge.take_range().await?;
                 wanted = wanted.saturating_sub(pile.0.rows());
                 let sort = Arc::clone(&merge.sort);

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use datafusion::common::config::ConfigNonZeroUsize;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::{DataFusionError, Result, SharedResult, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{DiskManager, SpillFile, SpillWriter, TaskContext, TempFileFactory};
@@ -96,8 +96,8 @@ struct Whole {
 #[derive(Clone)]
 struct Part {
     whole: Arc<Whole>,
-    /// Where it is, once it is finished. A repartition does not read it before.
-    bytes: Arc<OnceLock<Range<u64>>>,
+    /// Where it is once it is finished, or why it is not. A repartition does not read it before.
+    bytes: Arc<OnceLock<SharedResult<Range<u64>>>>,
 }
 
 struct PartWriter(Part, Vec<u8>);
@@ -127,6 +127,7 @@ impl Part {
         let (Some(path), Some(bytes)) = (self.whole.file.path(), self.bytes.get()) else {
             return Err(internal_datafusion_err!("a spilled batch was read before it was written"));
         };
+        let bytes = bytes.clone().map_err(DataFusionError::Shared)?;
         let (mut file, mut read) =
             (std::fs::File::open(path)?, vec![0; (bytes.end - bytes.start) as usize]);
         file.seek(SeekFrom::Start(bytes.start))?;
@@ -137,7 +138,7 @@ impl Part {
 
 impl SpillFile for Part {
     fn size(&self) -> Option<u64> {
-        Some(self.bytes.get().map_or(0, |bytes| bytes.end - bytes.start))
+        Some(self.bytes.get().cloned()?.map_or(0, |bytes| bytes.end - bytes.start))
     }
 
     fn read_stream(&self) -> Result<BoxStream<'static, Result<Bytes>>> {
@@ -166,9 +167,12 @@ impl SpillWriter for PartWriter {
         let Self(Part { whole, bytes }, written) = self;
         let mut writer = lock(&whole.writer);
         let start = whole.file.size().unwrap_or(0);
-        writer.write_all(written)?;
-        writer.flush()?;
-        bytes.get_or_init(|| start..start + written.len() as u64);
+        let stored = writer.write_all(written).and_then(|()| writer.flush());
+        let stored = stored.map(|()| start..start + written.len() as u64);
+        bytes
+            .get_or_init(|| stored.map_err(|error| Arc::new(error.into())))
+            .clone()
+            .map_err(DataFusionError::Shared)?;
         Ok(())
     }
 }
