@@ -21,6 +21,18 @@ use crate::sorter::{Counted, Load, Pile, Sizes};
 use crate::spill::{KeyRange, Ranges, Run, Spill};
 use crate::tasks::{self, joined};
 
+/// Ranges grow into this many times the memory that the runs had, if it is free.
+const GROWTH_MULTIPLE: usize = 2;
+
+/// Ranges are meant to be this many times smaller than would fit, since some come out larger.
+const UNEVEN_MULTIPLE: usize = 4;
+
+/// A range that is too large is read this share of the memory at a time, to be spilled again.
+const READ_SHARE: usize = 16;
+
+/// Rows take up to this share more in memory than they were counted at on disk.
+const SLACK_SHARE: usize = 16;
+
 impl Sort {
     /// The rows of `inputs` in order; where keys are equal, those of the earlier input first.
     pub fn run(
@@ -128,11 +140,12 @@ impl Pass {
         let (rows, bytes) =
             runs.iter().map(Run::load).fold((0, 0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
         let sizes = Sizes::new(Load::new(&self.sort.shape, rows, bytes), 1, usize::MAX);
-        claim.may_hold(claim.expected().min(2 * claim.size()));
+        claim.may_hold(claim.expected().min(GROWTH_MULTIPLE * claim.size()));
         let room = claim.size().saturating_sub(index_bytes);
-        // A range of one leaf needs no second fold.
+        // A range of up to two leaves needs no second fold, so it aims between one and two.
         let wanted = (sizes.row_bytes * sizes.leaf_rows * 3 / 2)
-            .min(room / (Sizes::jobs_for(self.threads) + 1) / (4 * WORKING_MULTIPLE));
+            .min(room / (Sizes::jobs_for(self.threads) + 1) / (UNEVEN_MULTIPLE * WORKING_MULTIPLE));
+        // The other third is to work in.
         let mut ranges = Ranges::new(Arc::clone(&spill), runs, partitions, wanted, room / 3 * 2);
         self.sort.metrics.spill.spilled_bytes.add(ranges.join_files(self.threads).await?);
         let index_bytes = index_bytes + ranges.stream_bytes();
@@ -179,9 +192,9 @@ impl Pass {
         let load = Load::new(shape, range.rows, range.bytes);
         let (least, best) = (load.least_workspace(), Sizes::new(load, 1, usize::MAX).workspace);
         let wanted = bytes
-            + bytes / 16
-            + best.min(room / Sizes::jobs_for(self.threads)).max(least + least / 8);
-        if wanted <= room { (wanted, bytes) } else { (room, room / 16) }
+            + bytes / SLACK_SHARE
+            + best.min(room / Sizes::jobs_for(self.threads)).max(least + 2 * least / SLACK_SHARE);
+        if wanted <= room { (wanted, bytes) } else { (room, room / READ_SHARE) }
     }
 }
 

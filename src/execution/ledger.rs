@@ -1,11 +1,11 @@
 //! The one place that answers: may I hold this?
 //!
 //! **The rule.** Each partition first secures a floor. Beyond that, an operator may grow only while
-//! it leaves as much of the pool free as it holds, since the operators around it may be unable to
-//! spill. A partition that holds less than its siblings need only leave what they would all hold at
-//! its size. The rule needs no knowledge of the limit: a pool that hides it is asked for both parts
-//! at once, and is given the free part back. Only what a partition cannot take another step without
-//! is exempt, and if the pool refuses that, the query fails.
+//! it leaves free as much as it holds (a merge, eight times as much), and leaves the end of the pool
+//! for other floors: the operators around it may be unable to spill. A partition that holds less than
+//! its siblings need only leave what they would all hold at its size. A pool that hides its limit is
+//! asked for both parts at once, and is given the free part back. If the answer is no, the caller
+//! spills or does with less. Where it cannot, it requires the memory, and fails if the pool refuses.
 //!
 //! **Why nothing waits in a circle.** No one waits for the pool, or for another partition. The only
 //! wait is that of a claim for its own loans. A loan belongs to rows that are earlier in the output
@@ -293,14 +293,11 @@ impl Claim {
         )
     }
 
-    /// As [`Self::may_hold`], but it takes no for an answer only once all its loans are back.
+    /// As [`Self::may_hold`], but after a no it waits for its loans, and asks again.
     pub(super) async fn may_hold_after_loans(&mut self, bytes: usize) -> bool {
-        loop {
-            let has_lent = self.account.lent.load(Ordering::Relaxed) > 0;
-            match self.may_hold(bytes) {
-                false if has_lent => self.account.returned.notified().await,
-                held => return held,
-            }
+        self.may_hold(bytes) || {
+            self.reclaim(bytes).await;
+            self.may_hold(bytes)
         }
     }
 
