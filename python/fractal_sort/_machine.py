@@ -10,6 +10,10 @@ _ASSUMED_BYTES = 4 * 10**9
 # The interpreter, the code and the allocator's own, which no limit covers.
 _BASE_BYTES = 150 * 10**6
 _LEAST_BYTES = 16 * 10**6
+# Of cgroups: where they are mounted, the files with a group's limits, the file with its use, and how
+# the counts start that include the groups below it. Above `memory.high` a group is throttled.
+_VERSION_1 = ("memory", ["memory.limit_in_bytes"], "memory.usage_in_bytes", "total_")
+_VERSION_2 = ("", ["memory.max", "memory.high"], "memory.current", "")
 
 
 def memory_limit(root: Path = Path("/"), share: Fraction = Fraction(3, 4)) -> int:
@@ -36,13 +40,22 @@ def _machine(root: Path) -> int:
 
 
 def _cgroups(root: Path) -> Iterator[int]:
-    """The limit of the process's group and of each above it, in either version."""
+    """What is free in the process's group and in each above it, in either version."""
     for line in _lines(root / "proc/self/cgroup"):
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        mount, limits, usage, prefix = _VERSION_1 if controllers else _VERSION_2
         own = Path(group.lstrip("/"))
-        for folder in [own, *own.parents]:
-            limits = _lines(root / "sys/fs/cgroup" / mount / folder / name)
-            yield from (int(limit) for limit in limits if limit.isdigit())
+        for folder in (root / "sys/fs/cgroup" / mount / part for part in [own, *own.parents]):
+            counts = dict(line.partition(" ")[::2] for line in _lines(folder / "memory.stat"))
+            # Cached files count as used, but give way.
+            cached = sum(
+                int(counts.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive")
+            )
+            used = max(sum(_numbers(folder / usage)) - cached, 0)
+            yield from (limit - used for name in limits for limit in _numbers(folder / name))
+
+
+def _numbers(path: Path) -> list[int]:
+    return [int(line) for line in _lines(path) if line.isdigit()]
