@@ -1,7 +1,9 @@
 from collections.abc import Callable, Sequence
 
+from ._dataset import Input
 from ._keys import Column, Key
-from ._options import Settings, Target
+from ._options import Settings
+from ._output import Target
 
 VERSION: str
 
@@ -33,13 +35,14 @@ def table(
 def close_all() -> None: ...
 
 class Files:
-    def __init__(self, paths: list[str]) -> None: ...
+    @staticmethod
+    def header(path: str, name: str) -> tuple[int, list[str], list[tuple[bytes, bytes | None]]]: ...
+    def __init__(self, inputs: list[Input]) -> None: ...
     def columns(self) -> list[Column]: ...
-    def rows(self) -> int | None: ...
     def sort(
         self,
         keys: list[Key],
         settings: Settings,
         target: Target,
-        report: Callable[[int, int], None],
-    ) -> tuple[int, int]: ...
+        report: Callable[[int, int, int], None],
+    ) -> tuple[int, int, list[str]]: ...

@@ -15,13 +15,6 @@ class Settings(NamedTuple):
     threads: int
 
 
-class Target(NamedTuple):
-    path: str
-    overwrite: bool
-    compression: str | None
-    row_group_size: int
-
-
 def settings(
     limit: int | None,
     memory_limit: float | str | None,

@@ -16,6 +16,10 @@ pub struct Fault(pub PyErr);
 
 pub type Result<T> = std::result::Result<T, Fault>;
 
+/// An error within a file, which does not yet say in which.
+pub type Failure = Box<dyn Error + Send + Sync>;
+pub type Attempt<T> = std::result::Result<T, Failure>;
+
 impl Fault {
     pub fn value(message: impl Into<String>) -> Self {
         Self(PyValueError::new_err(message.into()))
@@ -96,6 +100,14 @@ pub fn guarded<T>(
         let text = panic.downcast_ref::<String>().map(String::as_str);
         Err(fault(text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no cause was given")))
     })
+}
+
+/// Tries to `verb` the file at `path`, and puts that in its faults.
+pub fn on_file<T>(verb: &str, path: &Path, work: impl FnOnce() -> Attempt<T>) -> Result<T> {
+    let damaged = |cause: &str| {
+        Fault::value(format!("cannot {verb} {}: it is damaged ({cause})", path.display()))
+    };
+    guarded(|| work().map_err(|error| Fault::of_file(verb, path, &*error)), damaged)
 }
 
 pub fn internal(message: &str) -> Fault {

@@ -43,3 +43,8 @@ def random_table():
         return pa.table({**columns, "row": pa.array(range(rows), pa.uint64())})
 
     return make
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -4,50 +4,18 @@ import pty
 import resource
 import signal
 import subprocess
-import sys
 import time
 
 import duckdb
-import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from fractal_sort import _machine
+from command import COMMAND, fails, run, sort, write_large
+from fractal_sort import __version__, _machine
 
-COMMAND = [sys.executable, "-m", "fractal_sort"]
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 TRIPS = pa.table({"day": [1, 2, None, 2], "city": ["b", "z", "a", "c"]})
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def run(*arguments, **options):
-    command = [*COMMAND, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
-
-
-def sort(*arguments):
-    result = run(*arguments, "--output", "out.parquet", "--overwrite")
-    assert result.returncode == 0, result.stderr
-    return pq.read_table("out.parquet")
-
-
-def fails(*arguments, **options):
-    before = sorted(os.listdir())
-    result = run(*arguments, **options)
-    assert result.returncode == 1 and len(result.stderr.splitlines()) == 1, result.stderr
-    assert sorted(os.listdir()) == before
-    return result.stderr
-
-
-def write_large(path, rows=600_000):
-    keys = np.random.default_rng(1).permutation(rows)
-    table = pa.table({"k": keys // 3, "text": pa.array(keys).cast(pa.string())})
-    pq.write_table(table, path, row_group_size=70_001)
-    return table
 
 
 @pytest.mark.parametrize("codec", ["none", "snappy", "gzip", "brotli", "lz4", "zstd"])
@@ -151,13 +119,12 @@ def test_faults_name_the_file_and_the_cause():
     for name, content in [("cut.parquet", whole[:-9]), ("bad.parquet", damaged), ("a.csv", b"k")]:
         with open(name, "wb") as file:
             file.write(content)
-    pq.write_to_dataset(TRIPS, "hive", partition_cols=["city"])
     for arguments, words in [
         (["absent.parquet"], "absent.parquet: there is no such file"),
         (["a.csv"], "a.csv is CSV"),
         (["cut.parquet"], "cannot read cut.parquet"),
         (["cut.arrows"], "cut short"),
-        (["hive"], "partitioned by city"),
+        (["in.parquet", "-o", "-"], "cannot be the standard output"),
         (["in.parquet", "other.parquet"], "other.parquet has another schema than in.parquet"),
         (["in.parquet", "--compression", "rar"], "no codec 'rar'"),
         (["in.parquet", "--compression", "zstd:99"], "compression cannot be used"),
@@ -188,8 +155,11 @@ def test_a_kill_leaves_no_output(number):
     process = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE, text=True)
     while process.poll() is None and len(os.listdir()) == 1:
         time.sleep(0.005)
-    process.send_signal(number)
-    assert "Traceback" not in process.communicate()[1] and process.returncode != 0
+    for _ in range(3):
+        process.send_signal(number)
+        time.sleep(0.01)
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == (128 + number if number == signal.SIGTERM else -number)
     left = [name for name in os.listdir() if number != signal.SIGKILL or name[0] != "."]
     assert left == ["in.parquet"]
 
@@ -216,3 +186,27 @@ def test_the_default_limit_follows_the_cgroup(tmp_path):
     write("sys/fs/cgroup/jobs/mine/memory.max", "max\n")
     write("sys/fs/cgroup/jobs/memory.max", "1150000000\n")
     assert _machine.memory_limit(tmp_path) == 750_000_000
+    write("sys/fs/cgroup/jobs/memory.current", "900000000\n")
+    write(
+        "sys/fs/cgroup/jobs/memory.stat", "anon 1\nactive_file 200000000\ninactive_file 300000000\n"
+    )
+    assert _machine.memory_limit(tmp_path) == 450_000_000
+    write("sys/fs/cgroup/jobs/mine/memory.high", "550000000\n")
+    assert _machine.memory_limit(tmp_path) == 300_000_000
+    write("proc/self/cgroup", "4:cpu,memory:/old\n")
+    write("sys/fs/cgroup/memory/old/memory.limit_in_bytes", "950000000\n")
+    write("sys/fs/cgroup/memory/old/memory.usage_in_bytes", "500000000\n")
+    write("sys/fs/cgroup/memory/old/memory.stat", "total_inactive_file 100000000\n")
+    assert _machine.memory_limit(tmp_path) == 300_000_000
+
+
+def test_the_version():
+    assert run("--version").stdout == f"fractal-sort {__version__}\n"
+
+
+def test_it_needs_no_standard_error():
+    pq.write_table(TRIPS, "in.parquet")
+    result = run("in.parquet", "--by", "day", "-o", "out", preexec_fn=lambda: os.close(2))
+    assert (result.returncode, result.stdout) == (0, "") and pq.read_table("out") == TRIPS.sort_by(
+        "day"
+    )
