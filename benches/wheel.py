@@ -32,7 +32,7 @@ rows = duckdb.connect(config=config).read_parquet(sys.argv[1])
 rows.order("l_shipdate").write_parquet(sys.argv[2], compression="snappy")
 """
 # With ORDER BY in the query instead, DuckDB's partitions do not come out sorted.
-DUCKDB_PARTITIONS =  """
+DUCKDB_PARTITIONS = """
 import sys, duckdb
 config = {"threads": sys.argv[3], **{"memory_limit": f"{size}B" for size in sys.argv[4:]}}
 duckdb.connect(config=config).execute(
