@@ -6,6 +6,8 @@ import random
 import pyarrow as pa
 import pytest
 
+pytest.register_assert_rewrite("libraries")
+
 FLOATS = [0.0, -0.0, math.nan, -math.nan, math.inf, -math.inf, 1.5, -1.5, 5e-324]
 WORDS = ["", "a", "a\0", "ab", "Zürich", "東京", "a long start that is shared", "z"]
 VALUES = {
