@@ -165,6 +165,11 @@ impl Ingest {
         {
             return Ok(());
         }
+        if self.kept.is_some() && !self.has_spilled() {
+            // Placed while the pile has all keys, the tree suits later runs whether or not they do.
+            let disk = self.pass.disk()?;
+            self.pass.sort.metrics.folding(|| self.spilled.tree(&self.held, disk));
+        }
         self.keep_first_keys().await?;
         self.kept.iter().for_each(|kept| kept.give_up_if_crowding(&self.held));
         self.spill().await?;
@@ -184,7 +189,6 @@ impl Ingest {
         if self.held.pile.rows() == 0 {
             return Ok(());
         }
-        self.spilled.lacks_first_keys = self.kept.as_ref().is_some_and(|kept| kept.bytes() > 0);
         let (disk, limit) = (self.pass.disk()?, self.pass.limit.as_ref().map(|limit| limit.rows));
         let cutoff = self.spilled.write(&mut self.held, disk, self.partition, limit).await?;
         if let (Some(pruner), Some(cutoff)) = (&mut self.pruner, cutoff) {

@@ -60,9 +60,6 @@ pub(super) struct Spilled {
     /// The memory that they keep in use.
     pub index_bytes: usize,
     resident_bytes: usize,
-    /// Whether the rows to write lack the first keys. Their tree would have one bin for all of those,
-    /// so it is not cached.
-    pub lacks_first_keys: bool,
 }
 
 impl Spilled {
@@ -113,7 +110,7 @@ impl Spilled {
     }
 
     /// The tree of an earlier run if it suits this one: their pieces then end at the same keys.
-    fn tree(&mut self, held: &Held, disk: &Disk) -> Arc<Tree> {
+    pub fn tree(&mut self, held: &Held, disk: &Disk) -> Arc<Tree> {
         let (arrays, (least, best)) = (held.sort.shape.arrays(), PIECE_ARRAY_BYTES);
         // One piece of each run makes a range, which must fit.
         let fitting =
@@ -128,7 +125,7 @@ impl Spilled {
         let tree = held.pile.place_again(bins, trees.iter().rev());
         if !trees.iter().any(|cached| Arc::ptr_eq(cached, &tree)) {
             self.index_bytes += 2 * tree.heap_bytes();
-            trees.extend((!self.lacks_first_keys).then(|| Arc::clone(&tree)));
+            trees.push(Arc::clone(&tree));
             if trees.len() > CACHED_TREES {
                 trees.remove(0);
             }
