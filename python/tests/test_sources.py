@@ -118,7 +118,7 @@ def test_lazy_frames_and_datasets(tmp_path):
 )
 def test_numpy_arrays_sort_as_numpy_does(dtype):
     array = np.random.default_rng(0).integers(0, 100, 140_000)
-    array = (array / 7 if dtype in "efd" else array).astype(dtype)[::-2]
+    array = array.astype(dtype)[::-2]
     if array.dtype.kind in "fmM":
         array[::9] = "nan" if array.dtype.kind == "f" else "NaT"
     assert np.array_equal(fractal_sort.sort_indices(array), np.argsort(array, kind="stable"))

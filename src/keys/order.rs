@@ -90,7 +90,7 @@ impl Orderer {
         if whole {
             let low = scan.varying.trailing_zeros();
             simd::map_into(sorted, packed, move |word| {
-                (word >> (FLOAT_BITS - high + low) << low) + scan.min
+                (word >> (FLOAT_BITS + low - high) << low) + scan.min
             });
             return (Some(order), packed);
         }
