@@ -3,6 +3,7 @@
 //! Arguments are checked in Python. Here, input is read on the calling thread, since some producers
 //! work on no other, and the interpreter is let go for every wait.
 
+mod allocator;
 mod capsules;
 mod categories;
 mod errors;
@@ -16,9 +17,8 @@ mod tables;
 
 use pyo3::prelude::*;
 
-/// It keeps the pages that a sort has just freed, which the system's allocator would clear again.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 #[pymodule]
 mod _native {

@@ -23,9 +23,11 @@ use std::sync::atomic::Ordering;
 use arrow::datatypes::{Schema, SchemaRef};
 use pyo3::prelude::*;
 
+use crate::allocator::trimming;
 use crate::errors::{Fault, Result, guarded, internal, on_file};
 use crate::keys::{Key, Named, nameable};
 use crate::sort::{Settings, Threads, check_signals};
+use budget::Budget;
 use describe::{Description, Input, Opened};
 use format::Metadata;
 use read::Source;
@@ -87,6 +89,7 @@ impl Files {
         target: Target,
         report: Py<PyAny>,
     ) -> Result<(usize, usize, Vec<String>)> {
+        let trimmed = Budget::new(settings.memory_limit).trimmed;
         let sort = || {
             let mut threads = Threads::new(settings.threads)?;
             let run = Arc::new(Run::new(
@@ -111,6 +114,6 @@ impl Files {
                 .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))?;
             Ok((counts().1, spilled, run.layout.notices.iter().cloned().collect()))
         };
-        py.detach(|| guarded(sort, internal))
+        py.detach(|| guarded(|| trimming(trimmed, sort), internal))
     }
 }
