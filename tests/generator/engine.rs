@@ -15,7 +15,7 @@ use futures::TryStreamExt;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::fault::{Fault, Kind};
-use crate::plans::{Plan, has_spilled};
+use crate::plans::{Plan, has_spilled, unreserved_bytes};
 use crate::settings::{Rule, Settings};
 use crate::tables::Tables;
 use crate::{allocator, answer};
@@ -34,6 +34,7 @@ pub struct Engine {
 pub struct Run {
     /// A hash of each.
     pub rows: Result<Vec<u64>, Fault>,
+    /// Without the buffers of stock's filters and repartitions.
     pub peak_heap: usize,
     pub has_spilled: bool,
 }
@@ -86,6 +87,7 @@ impl Engine {
         allocator::start_counting();
         let mut rows = self.watch(read(Arc::clone(&plan), context, settings.drops_after));
         let (peak_heap, has_spilled) = (allocator::peak_bytes(), has_spilled(&plan));
+        let peak_heap = peak_heap.saturating_sub(unreserved_bytes(&plan));
         drop(plan);
         if !rows.as_ref().is_err_and(|fault| fault.kind == Kind::Hang) {
             rows = self.await_release(&env).and(rows);

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNode;
+use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
@@ -18,10 +19,52 @@ pub fn has_node(plan: &Plan, name_part: &str) -> bool {
     any(plan, |node| node.name().contains(name_part))
 }
 
+fn spills(node: &Plan) -> Option<usize> {
+    node.metrics()?.spill_count()
+}
+
 /// Whether a node of ours has.
 pub fn has_spilled(plan: &Plan) -> bool {
-    let spills = |node: &Plan| node.metrics().and_then(|metrics| metrics.spill_count());
     any(plan, |node| node.name().starts_with("Fractal") && spills(node) > Some(0))
+}
+
+fn sum(plan: &Plan, of: impl Fn(&Plan) -> usize) -> usize {
+    let mut sum = 0;
+    let add = |node: &Plan| {
+        sum += of(node);
+        Ok(TreeNodeRecursion::Continue)
+    };
+    plan.apply(add).unwrap();
+    sum
+}
+
+/// The partitions that the plan's sorts read, whoever's sorts they are.
+pub fn sorted_partitions(plan: &Plan) -> usize {
+    let is_sort = |node: &Plan| node.is::<SortExec>() || node.name() == "FractalSortExec";
+    let inputs = |node: &Plan| node.children()[0].output_partitioning().partition_count();
+    sum(plan, |node| if is_sort(node) { inputs(node) } else { 0 })
+}
+
+/// The buffers that stock's filters and repartitions may have had without reserving them. They fill
+/// up only as rows pass, so a stock plan that fails early does not show them.
+pub fn unreserved_bytes(plan: &Plan) -> usize {
+    const TEXT_OF_VIEWS: usize = 1 << 20;
+    const SPILL_READER: usize = 256 << 10;
+    sum(plan, |node| {
+        let schema = node.schema();
+        let views = schema.fields().iter().filter(|field| *field.data_type() == DataType::Utf8View);
+        let text = (views.count() * TEXT_OF_VIEWS).min(metric(node, "output_bytes"));
+        let reader = if spills(node) > Some(0) { SPILL_READER } else { 0 };
+        let has_them = matches!(node.name(), "FilterExec" | "RepartitionExec");
+        if has_them { node.output_partitioning().partition_count() * (text + reader) } else { 0 }
+    })
+}
+
+/// The most in any partition.
+fn metric(node: &Plan, name: &str) -> usize {
+    let metrics = node.metrics().unwrap_or_default();
+    let values = metrics.iter().map(|metric| metric.value()).filter(|value| value.name() == name);
+    values.map(|value| value.as_usize()).max().unwrap_or(0)
 }
 
 /// Whether the order of a stock plan's last sort, merge or scan reaches its output.

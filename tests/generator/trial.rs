@@ -3,7 +3,9 @@
 use crate::answer::Answer;
 use crate::engine::{Engine, Run};
 use crate::fault::{Fault, Kind};
-use crate::plans::{Plan, has_node, keeps_order, rows_rest_on_a_claim, skips_sorting};
+use crate::plans::{
+    Plan, has_node, keeps_order, rows_rest_on_a_claim, skips_sorting, sorted_partitions,
+};
 use crate::query::Query;
 use crate::settings::{Rule, Settings};
 use crate::tables::Tables;
@@ -14,6 +16,10 @@ const HEAP_SLACK: usize = 2 << 20;
 
 /// In a small pool stock's luck varies. It sets a standard only by meeting it this many times.
 const STOCK_RUNS: usize = 4;
+
+/// The least that the manual asks for each partition of each sort. A smaller pool may have to be
+/// twice as large as stock needs, since a sort holds up to half while the nodes above it work.
+const LEAST_POOL_BYTES: usize = 512 << 10;
 
 /// What became of a query. It may be several of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,6 +38,8 @@ pub enum Event {
     RefusedClaim,
     /// Stock falls short in the same way, or cannot finish.
     StockToo(Kind),
+    /// The pool was smaller than the manual asks for, and one of twice the size was enough.
+    NeededMore,
     /// Stock cannot answer it even at its simplest.
     NoReference,
     Failed(Kind),
@@ -75,6 +83,7 @@ impl Trial<'_> {
             Err(fault) if self.stock_shares(&fault, &answer, stock) => {
                 self.note(Event::StockToo(fault.kind))
             }
+            Err(fault) if self.ends_in_twice_the_pool(&fault)? => self.note(Event::NeededMore),
             Err(fault) => Err(fault),
         }
     }
@@ -145,10 +154,21 @@ impl Trial<'_> {
         if !is_possible || !(doubts.table_lies || doubts.key_misleads) {
             return Ok(false);
         }
-        let plan = self.plan(stock)?;
+        // Our nodes take their places in the first pass.
+        let plan = self.plan(&Settings { optimizes_twice: false, ..stock.clone() })?;
         Ok(rows_rest_on_a_claim(&plan)
             || rows_rest_on_a_claim(plain)
             || (fault.kind == Kind::Order && skips_sorting(&plan)))
+    }
+
+    fn ends_in_twice_the_pool(&mut self, fault: &Fault) -> Result<bool, Fault> {
+        let (plan, mut larger) = (self.plan(self.settings)?, self.settings.clone());
+        let least = LEAST_POOL_BYTES * sorted_partitions(&plan).max(1);
+        let Some((_, limit)) = larger.pool.as_mut().filter(|(_, limit)| *limit < least) else {
+            return Ok(false);
+        };
+        *limit *= 2;
+        Ok(fault.kind == Kind::Exhausted && self.engine.run(plan, &larger).rows.is_ok())
     }
 
     fn stock_shares(&mut self, fault: &Fault, answer: &Answer, mut stock: Settings) -> bool {

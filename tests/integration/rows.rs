@@ -206,7 +206,7 @@ async fn an_operator_gets_no_more_of_a_large_dictionary_than_its_batch_uses() {
     for (sql, most_values) in [
         (format!("SELECT s AS renamed FROM {sorted}"), 6000),
         (format!("SELECT s, character_length(s) FROM {sorted}"), 500),
-        (format!("COPY (SELECT character_length(s) FROM {sorted}) {file}"), 500),
+        (format!("COPY (SELECT s = 'id-5' FROM {sorted}) {file}"), 500),
         (format!("COPY (SELECT s, character_length(s) FROM {sorted}) {file}"), 6000),
         (format!("SELECT character_length(s) FROM {sorted}"), 500),
         (format!("SELECT count(*) FROM {sorted} GROUP BY s"), 500),
