@@ -44,10 +44,14 @@ impl FirstKeys {
         Self { expected_rows, end: OnceLock::new(), is_given_up: AtomicBool::new(false) }
     }
 
-    fn choose_end(&self, held: &Held) -> Option<Arc<Cut>> {
+    /// A copy of the rows in `held` takes `copy_bytes`.
+    fn choose_end(&self, held: &Held, copy_bytes: usize) -> Option<Arc<Cut>> {
         let rows = held.pile.rows();
         let share = match (self.expected_rows)().filter(|&expected| expected >= rows) {
-            Some(expected) => KEPT_SHARE * rows as f64 / expected as f64,
+            Some(expected) => {
+                let expected_bytes = copy_bytes as f64 / rows as f64 * expected as f64;
+                KEPT_SHARE * (held.footprint.bytes as f64 / expected_bytes).min(1.0)
+            }
             None => BLIND_KEY_SHARE,
         };
         let is_worth_it =
@@ -87,13 +91,15 @@ impl Kept {
 
     /// Takes the rows with the first keys from `held`.
     pub async fn take_from(&mut self, held: &mut Held) -> Result<()> {
-        let end = self.first.end.get_or_init(|| self.first.choose_end(held));
+        if self.first.is_given_up() {
+            return Ok(());
+        }
+        let copies = held.pile.batches().map(|batch| batch.bytes(batch.rows, owned_bytes));
+        let copy_bytes: usize = copies.sum();
+        let end = self.first.end.get_or_init(|| self.first.choose_end(held, copy_bytes));
         // Both sides are copied, which frees each batch in turn, unless batches share their values.
-        let copy_fits = || {
-            let copies = held.pile.batches().map(|batch| batch.bytes(batch.rows, owned_bytes));
-            copies.sum::<usize>() <= held.footprint.bytes + held.footprint.bytes / MIN_RUN_SHARE
-        };
-        let Some(end) = end.clone().filter(|_| !self.first.is_given_up() && copy_fits()) else {
+        let copy_fits = copy_bytes <= held.footprint.bytes + held.footprint.bytes / MIN_RUN_SHARE;
+        let Some(end) = end.clone().filter(|_| copy_fits) else {
             self.first.give_up();
             return Ok(());
         };
