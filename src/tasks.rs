@@ -6,7 +6,7 @@ use datafusion::common::runtime::{JoinSet, SpawnedTask};
 use datafusion::common::{DataFusionError, Result};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
 
 /// A task's result. As elsewhere in DataFusion, a panic in it, a user function's say, goes on up.
@@ -93,17 +93,24 @@ pub(crate) fn produced<T: Send + 'static, F: Future<Output = Result<()>> + Send 
     started.flatten().boxed()
 }
 
-/// `items`, polled by a task of its own.
+/// `items`, polled by a task of its own. Once the second is asked for, it stays one ahead.
 pub(crate) fn ahead<T: Send + 'static>(
-    mut items: BoxStream<'static, Result<T>>,
-    ahead: usize,
+    items: BoxStream<'static, Result<T>>,
 ) -> BoxStream<'static, Result<T>> {
-    produced(ahead, |sender| async move {
-        while let Ok(permit) = sender.reserve().await
-            && let Some(item) = items.next().await
-        {
-            permit.send(item?);
-        }
-        Ok(())
-    })
+    let later = |mut items: BoxStream<'static, Result<T>>| {
+        produced(1, |sender| async move {
+            while let Ok(permit) = sender.reserve().await
+                && let Some(item) = items.next().await
+            {
+                permit.send(item?);
+            }
+            Ok(())
+        })
+    };
+    let first = stream::once(async { spawn(items.into_future().map(Ok)).await });
+    let all = first.map_ok(move |(first, items)| match first {
+        Some(first) => stream::iter([first]).chain(later(items)).boxed(),
+        None => stream::empty().boxed(),
+    });
+    all.try_flatten().boxed()
 }

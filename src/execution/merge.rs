@@ -67,18 +67,22 @@ impl Sort {
             let reads = merge.streams.iter_mut().map(|stream| stream.read(&merge.sort.shape.keys));
             merge.bytes = futures::future::try_join_all(reads).await?.into_iter().sum();
             let mut wanted = fetch.unwrap_or(usize::MAX);
-            // A reader that wants few rows should wait for few, so ranges start small.
-            let mut range_rows = merge.sort.batch_rows / merge.streams.len().max(1);
+            // A reader that wants few rows should wait for few, so ranges start small. Nothing is read
+            // ahead of the first, which would keep the threads from it.
+            let (mut range_rows, mut is_first) = (1, true);
             while wanted > 0 && merge.behind().is_some() {
                 let Ok(permit) = sender.reserve().await else { break };
                 // The rows before an error are passed on first: the reader may want no others.
                 let read = merge.read_range(wanted.min(range_rows)).await;
-                range_rows = range_rows.saturating_mul(2).max(1);
                 let (pile, claim) = merge.take_range().await?;
-                wanted = wanted.saturating_sub(pile.0.rows());
+                (wanted, range_rows) =
+                    (wanted.saturating_sub(pile.0.rows()), range_rows + pile.0.rows());
                 let sort = Arc::clone(&merge.sort);
                 permit.send(tasks::spawn(async move { sort.segment(pile, claim, 1, false).await }));
                 read?;
+                if std::mem::take(&mut is_first) {
+                    merge.claim.reclaim(usize::MAX).await;
+                }
             }
             Ok(())
         });
@@ -141,7 +145,7 @@ impl Merge {
 impl Stream {
     fn new((number, batches): (usize, Batches)) -> Self {
         let parts = |batch| stream::iter(Pile::parts_of(batch).map(Ok));
-        let batches = tasks::ahead(batches, 1).map_ok(parts).try_flatten().boxed();
+        let batches = tasks::ahead(batches).map_ok(parts).try_flatten().boxed();
         Self { batches: Some(batches), rest: None, last: (Vec::new(), number), taken: Vec::new() }
     }
 
