@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::physical_expr::PhysicalExpr;
@@ -70,14 +70,16 @@ impl Reader {
         names.into_iter().cloned().collect()
     }
 
-    /// The columns of `plan` whose batches are all to have one dictionary.
+    /// The columns of `plan` whose batches are all to have one dictionary. Those with a narrow index
+    /// always do: it could overflow in an operator that joins batches whose dictionaries differ.
     pub fn one_dictionary(&self, plan: &dyn ExecutionPlan) -> Vec<usize> {
+        let is_narrow = |index: &DataType| index.primitive_width() < Some(size_of::<i32>());
+        let has_one = |field: &FieldRef| match self.is_promised(field.name()) {
+            true => has_dictionary(field.data_type()),
+            false => has_index(field.data_type(), &is_narrow),
+        };
         let schema = plan.schema();
-        let fields = schema.fields().iter().enumerate();
-        let promised = fields.filter(|(_, field)| {
-            has_dictionary(field.data_type()) && self.is_promised(field.name())
-        });
-        promised.map(|(column, _)| column).collect()
+        (0..schema.fields().len()).filter(|&column| has_one(&schema.fields()[column])).collect()
     }
 }
 
@@ -96,6 +98,11 @@ fn computes(plan: &dyn ExecutionPlan) -> bool {
 }
 
 fn has_dictionary(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Dictionary(..))
-        || child_types(data_type).into_iter().any(has_dictionary)
+    has_index(data_type, &|_| true)
+}
+
+/// Whether `data_type` has a dictionary at any depth whose index type `passes`.
+fn has_index(data_type: &DataType, passes: &impl Fn(&DataType) -> bool) -> bool {
+    matches!(data_type, DataType::Dictionary(index, _) if passes(index))
+        || child_types(data_type).into_iter().any(|child| has_index(child, passes))
 }

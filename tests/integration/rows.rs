@@ -239,3 +239,16 @@ async fn dictionaries_may_add_up_to_more_than_one_array_holds() {
         metric(&check(&session(greedy(MB)), &input, BY_K, Form::Fused).await, "spill_count") > 0
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_filter_above_can_join_batches_with_a_narrow_index() {
+    let ctx = unlimited();
+    set(&ctx, "datafusion.execution.batch_size = 50").await;
+    let table = "CREATE TABLE t AS SELECT value * 7919 % 6007 AS k,
+        arrow_cast(arrow_cast('sku-' || (value % 120), 'Utf8'), 'Dictionary(Int8, Utf8)') AS s FROM range(6000)";
+    query(&ctx, table).await;
+    let sql = "SELECT * FROM (SELECT * FROM t ORDER BY k LIMIT 5000) WHERE k % 20 = 0";
+    let (plan, rows) = query(&ctx, sql).await;
+    assert_eq!(metric(&plan, "output_rows"), 5000);
+    assert!(rows.iter().all(|batch| batch["s"].as_any_dictionary().values().len() <= 120));
+}
