@@ -1,17 +1,64 @@
-//! The Parquet schema for Arrow's columns, in types that every reader understands.
+//! Describing an IPC file, with Parquet types that every reader understands.
 
 use std::sync::Arc;
 
+use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, IntervalUnit, Schema, TimeUnit};
 use parquet::arrow::ArrowSchemaConverter;
 use parquet::basic::{LogicalType, Type as Physical};
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
-use super::note::EXTENSION;
+use super::description::Description;
+use super::note::{EXTENSION, categories_of};
+use super::storage::Storage;
 use crate::errors::Attempt;
 use crate::files::carried::{Shell, leaves, root_of};
 use crate::files::format::{MOST_LEAVES, MOST_LEVELS, too_deep, too_wide};
-use crate::files::read::slice::as_pair;
+use crate::files::read::cast;
+use crate::files::read::ipc::Ipc;
+use crate::files::read::slice::{as_pair, dictionary_id};
+
+pub fn of_ipc(ipc: &Ipc) -> Attempt<Description> {
+    let (note, schema) = converted(ipc.schema.fields())?;
+    let mut description = Description::new(Arc::new(schema));
+    for (storage, (_, leaf)) in description.storage.iter_mut().zip(leaves(&note)) {
+        *storage = Storage {
+            has_many_values: true,
+            categories: categories_of(leaf),
+            ..Storage::default()
+        };
+    }
+    let ids: Vec<_> = leaves(&note).into_iter().map(|(_, leaf)| dictionary_id(leaf)).collect();
+    ipc.visit_dictionaries(|id, values| {
+        let users = description.storage.iter_mut().zip(&ids).filter(|(_, own)| **own == Some(id));
+        for categories in users.filter_map(|(storage, _)| storage.categories.as_mut()) {
+            for value in cast(values, &DataType::BinaryView)?.as_binary_view().iter().flatten() {
+                categories.add(&[&(value.len() as u32).to_le_bytes(), value].concat());
+            }
+        }
+        Ok(())
+    })?;
+    for field in ipc
+        .schema
+        .flattened_fields()
+        .into_iter()
+        .filter(|field| field.dict_is_ordered() == Some(true))
+    {
+        if matches!(field.data_type(), DataType::Dictionary(_, values) if !is_text(values)) {
+            let name = field.name();
+            description.notices.insert(format!(
+                "the order of the categories of {name} is dropped: Parquet keeps only that of text"
+            ));
+        }
+    }
+    if ipc.has_other_metadata {
+        description
+            .notices
+            .insert("the metadata of single batches and of the IPC footer is dropped".into());
+    }
+    description.note = Some(note);
+    Ok(description)
+}
 
 /// The fields for the note, and the schema.
 pub fn converted(fields: &Fields) -> Attempt<(Fields, SchemaDescriptor)> {
@@ -39,7 +86,7 @@ pub fn converted(fields: &Fields) -> Attempt<(Fields, SchemaDescriptor)> {
     Ok((fields, SchemaDescriptor::new(root)))
 }
 
-pub fn is_text(data_type: &DataType) -> bool {
+fn is_text(data_type: &DataType) -> bool {
     use DataType::{Binary, BinaryView, LargeBinary, LargeUtf8, Utf8, Utf8View};
     matches!(data_type, Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView)
 }

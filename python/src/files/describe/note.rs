@@ -7,6 +7,7 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use parquet::arrow::{PARQUET_FIELD_ID_META_KEY, parquet_to_arrow_schema};
 use parquet::schema::types::SchemaDescriptor;
 
+use super::storage::Categories;
 use super::unite::{paired, within};
 use crate::errors::Attempt;
 use crate::files::carried::children;
@@ -16,12 +17,18 @@ pub const EXTENSION: &str = "ARROW:extension:name";
 const PARQUETS_OWN: [&str; 3] = ["arrow.uuid", "arrow.json", "arrow.parquet.variant"];
 /// How the keys start that are part of a column's type.
 const TYPE_KEYS: [&str; 2] = ["ARROW:extension:", POLARS_ENUM];
-pub const POLARS_ENUM: &str = "_PL_ENUM_VALUES";
+const POLARS_ENUM: &str = "_PL_ENUM_VALUES";
 const NAMES_OF_UTC: [&str; 5] = ["UTC", "utc", "Etc/UTC", "+00:00", "Z"];
 
 /// What a reader takes the columns for when there is no note.
 pub fn inferred(schema: &SchemaDescriptor) -> Attempt<Fields> {
     Ok(parquet_to_arrow_schema(schema, None)?.fields)
+}
+
+pub fn categories_of(field: &FieldRef) -> Option<Categories> {
+    // Polars lists an enum's values in the metadata, and does not heed the dictionary's order.
+    let is_listed = field.metadata().keys().any(|key| key.starts_with(POLARS_ENUM));
+    field.dict_is_ordered().map(|is_ordered| Categories::new(is_ordered && !is_listed))
 }
 
 pub fn fields(
