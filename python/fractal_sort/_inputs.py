@@ -66,6 +66,10 @@ def find(
             f"{output} is itself among the inputs. If it is an earlier result, its rows would be "
             "doubled: write somewhere else, or name each input"
         )
+    if len(files) > 1 and any(is_same(one.path, output) for one in everything):
+        notices.append(
+            f"{output} was one of the inputs; if it was an earlier result, rows are doubled"
+        )
     for file in files.values():
         _formats.check(file.path, file.name)
     return list(files.values())

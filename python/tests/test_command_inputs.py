@@ -133,6 +133,9 @@ def test_an_output_within_the_input_folder():
     for inputs in ["in", "in/*.parquet"]:
         said = fails(inputs, "--by", "k", "-o", "in/sorted.parquet", "--overwrite")
         assert "itself among the inputs" in said
+    assert "rows are doubled" in notes(
+        "in/a.parquet", "in/sorted.parquet", output="in/sorted.parquet"
+    )
 
 
 def test_a_hive_folder_gives_columns():

@@ -37,6 +37,11 @@ def large_rows_after_many_small_ones():
     return write({"k": shuffled(len(blobs)), "b": blobs}, use_dictionary=False, compression="zstd")
 
 
+def large_values_in_small_dictionaries():
+    blobs = [b"%d" % row + bytes(100_000) for row in range(3000)]
+    return write({"k": shuffled(3000), "b": blobs}, compression="zstd", row_group_size=100)
+
+
 def one_compressed_batch():
     wide = pa.FixedSizeBinaryArray.from_buffers(
         pa.binary(3000), 10_000, [None, pa.py_buffer(bytes(30_000_000))]
@@ -57,6 +62,7 @@ def many_columns_of_large_pages():
     [
         text_that_a_dictionary_repeats,
         large_rows_after_many_small_ones,
+        large_values_in_small_dictionaries,
         one_compressed_batch,
         many_columns_of_large_pages,
     ],

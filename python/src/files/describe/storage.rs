@@ -9,8 +9,10 @@ use parquet::schema::types::ColumnPath;
 
 use crate::errors::Attempt;
 
-/// A dictionary that is stored in this many bytes is taken to hold all of its chunk's values.
+/// A chunk has few values if its dictionary is stored in this many bytes, and if uncompressed it has no
+/// more than this besides its indices. Large values may compress to almost nothing.
 const SMALL_DICTIONARY_BYTES: i64 = 16 << 10;
+const SMALL_CHUNK_BYTES: i64 = 128 << 10;
 /// Every row group repeats all categories, so more than this are kept only if their order counts.
 const MOST_CATEGORY_BYTES: usize = 8 << 20;
 
@@ -48,7 +50,8 @@ impl Storage {
         self.codec = self.codec.or(Some(chunk.compression()));
         self.has_dictionary = self.has_dictionary.max(Some(chunk.encodings().any(is_dictionary)));
         self.encoding = self.encoding.or(chunk.encodings().find(is_special));
-        self.has_many_values |= dictionary.is_none_or(|bytes| bytes > SMALL_DICTIONARY_BYTES);
+        self.has_many_values |= dictionary.is_none_or(|bytes| bytes > SMALL_DICTIONARY_BYTES)
+            || chunk.uncompressed_size() / 4 - SMALL_CHUNK_BYTES / 4 > chunk.num_values();
         self.has_filter |= chunk.bloom_filter_offset().is_some();
     }
 
