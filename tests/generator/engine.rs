@@ -20,6 +20,8 @@ use crate::settings::{Rule, Settings};
 use crate::tables::Tables;
 use crate::{allocator, answer};
 
+const HASHED_ROWS: usize = 256;
+
 pub struct Engine {
     runtime: Option<Runtime>,
     threads: usize,
@@ -180,7 +182,11 @@ async fn read(plan: Plan, context: TaskContext, drops_after: Option<usize>) -> R
                 batch.schema()
             );
         }
-        rows.extend(answer::hashes(batch.columns()));
+        // A few rows at a time, as hashing copies them.
+        for start in (0..batch.num_rows()).step_by(HASHED_ROWS) {
+            let part = batch.slice(start, HASHED_ROWS.min(batch.num_rows() - start));
+            rows.extend(answer::hashes(part.columns()));
+        }
     }
     Ok(rows)
 }

@@ -86,6 +86,8 @@ fn generated_queries_keep_the_contract() {
             let count = seeds_of.get(&event).map_or(0, Vec::len);
             assert!(count * 100 >= queries * share, "{event:?} for under {share}% of the queries");
         }
+        let needed_more = seeds_of.get(&Event::NeededMore).map_or(0, Vec::len);
+        assert!(needed_more * 50 <= queries, "over 2% of the queries need more memory than stock");
     }
 }
 

@@ -17,8 +17,8 @@ const HEAP_SLACK: usize = 2 << 20;
 /// In a small pool stock's luck varies. It sets a standard only by meeting it this many times.
 const STOCK_RUNS: usize = 4;
 
-/// The least that the manual asks for each partition of each sort. A smaller pool may have to be
-/// twice as large as stock needs, since a sort holds up to half while the nodes above it work.
+/// The least that the manual asks for each partition of each sort. In a smaller pool a query may
+/// fail where stock finishes, since a sort holds some rows while the nodes above it work.
 const LEAST_POOL_BYTES: usize = 512 << 10;
 
 /// What became of a query. It may be several of these.
@@ -38,7 +38,7 @@ pub enum Event {
     RefusedClaim,
     /// Stock falls short in the same way, or cannot finish.
     StockToo(Kind),
-    /// The pool was smaller than the manual asks for, and one of twice the size was enough.
+    /// The pool was smaller than the manual asks for, and one of that size was enough.
     NeededMore,
     /// Stock cannot answer it even at its simplest.
     NoReference,
@@ -83,7 +83,7 @@ impl Trial<'_> {
             Err(fault) if self.stock_shares(&fault, &answer, stock) => {
                 self.note(Event::StockToo(fault.kind))
             }
-            Err(fault) if self.ends_in_twice_the_pool(&fault)? => self.note(Event::NeededMore),
+            Err(fault) if self.ends_in_the_least_pool(&fault)? => self.note(Event::NeededMore),
             Err(fault) => Err(fault),
         }
     }
@@ -161,13 +161,13 @@ impl Trial<'_> {
             || (fault.kind == Kind::Order && skips_sorting(&plan)))
     }
 
-    fn ends_in_twice_the_pool(&mut self, fault: &Fault) -> Result<bool, Fault> {
+    fn ends_in_the_least_pool(&mut self, fault: &Fault) -> Result<bool, Fault> {
         let (plan, mut larger) = (self.plan(self.settings)?, self.settings.clone());
         let least = LEAST_POOL_BYTES * sorted_partitions(&plan).max(1);
         let Some((_, limit)) = larger.pool.as_mut().filter(|(_, limit)| *limit < least) else {
             return Ok(false);
         };
-        *limit *= 2;
+        *limit = least;
         Ok(fault.kind == Kind::Exhausted && self.engine.run(plan, &larger).rows.is_ok())
     }
 
