@@ -26,7 +26,7 @@ const BLIND_KEY_SHARE: f64 = 0.5;
 /// To keep a smaller share of the keys would save less than it costs to pick them out.
 const MIN_KEY_SHARE: f64 = 0.25;
 
-/// Nothing stays once the rows for a run are less than one in this many.
+/// Nothing stays once less than this share of the memory is left for runs.
 const MIN_RUN_SHARE: usize = 8;
 
 /// About how many rows each partition has, if the plan knows. It is asked only when memory runs out.
@@ -50,7 +50,7 @@ impl FirstKeys {
         let share = match (self.expected_rows)().filter(|&expected| expected >= rows) {
             Some(expected) => {
                 let expected_bytes = copy_bytes as f64 / rows as f64 * expected as f64;
-                KEPT_SHARE * (held.footprint.bytes as f64 / expected_bytes).min(1.0)
+                KEPT_SHARE * (held.claim.fair_share() as f64 / expected_bytes).min(1.0)
             }
             None => BLIND_KEY_SHARE,
         };
@@ -122,9 +122,10 @@ impl Kept {
         Ok(())
     }
 
-    /// Gives up for all partitions if what is left in `held` would make too little room.
-    pub fn give_up_if_crowding(&self, held: &Held) {
-        if held.footprint.bytes < (held.footprint.bytes + self.footprint.bytes) / MIN_RUN_SHARE {
+    /// Gives up for all partitions if spilling what is left in `held` would free too little of the
+    /// `full_bytes` that did not suffice.
+    pub fn give_up_if_crowding(&self, held: &Held, full_bytes: usize) {
+        if held.pile.rows() == 0 || self.bytes() > full_bytes - full_bytes / MIN_RUN_SHARE {
             self.first.give_up();
         }
     }

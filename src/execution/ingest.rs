@@ -170,10 +170,12 @@ impl Ingest {
             let disk = self.pass.disk()?;
             self.pass.sort.metrics.folding(|| self.spilled.tree(&self.held, disk));
         }
+        let full_bytes = self.held.in_use();
         self.keep_first_keys().await?;
-        self.kept.iter().for_each(|kept| kept.give_up_if_crowding(&self.held));
+        self.kept.iter().for_each(|kept| kept.give_up_if_crowding(&self.held, full_bytes));
         self.spill().await?;
-        self.held.claim.give_way(self.held.in_use());
+        // Others may want the rest.
+        self.held.claim.shrink_to(self.held.in_use().max(self.held.claim.fair_share()));
         Ok(())
     }
 

@@ -272,13 +272,12 @@ impl Claim {
         self.floor = 0;
     }
 
-    /// Gives back what exceeds `needed` and a fair share, now that others may want it.
-    pub(super) fn give_way(&mut self, needed: usize) {
-        let Account { terms, .. } = &*self.account;
+    /// What each partition would hold now if all were alike.
+    pub(super) fn fair_share(&self) -> usize {
+        let terms = &self.account.terms;
         let all = *lock(&terms.ledger.0);
         // A pool that hides its limit had this much free when the operator last grew.
-        let free = terms.free().unwrap_or(all);
-        self.shrink_to(needed.max(terms.share_of(all + free)));
+        terms.share_of(all.saturating_add(terms.free().unwrap_or(all)))
     }
 
     /// A claim to `bytes` of what this one holds. They come back when it is dropped.

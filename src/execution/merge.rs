@@ -26,6 +26,9 @@ use crate::tasks;
 const RANGE_ROWS: usize = 1 << 15;
 const STREAM_ROWS: usize = 1024;
 
+/// Until ranges are that large, each has this share of the rows before it.
+const GROWTH_SHARE: usize = 4;
+
 /// Fewer, if they are this large.
 const RANGE_BYTES: usize = 4 << 20;
 
@@ -75,8 +78,10 @@ impl Sort {
                 // The rows before an error are passed on first: the reader may want no others.
                 let read = merge.read_range(wanted.min(range_rows)).await;
                 let (pile, claim) = merge.take_range().await?;
-                (wanted, range_rows) =
-                    (wanted.saturating_sub(pile.0.rows()), range_rows + pile.0.rows());
+                (wanted, range_rows) = (
+                    wanted.saturating_sub(pile.0.rows()),
+                    range_rows + pile.0.rows() / GROWTH_SHARE,
+                );
                 let sort = Arc::clone(&merge.sort);
                 permit.send(tasks::spawn(async move { sort.segment(pile, claim, 1, false).await }));
                 read?;
