@@ -66,7 +66,10 @@ def indices(native: _native.Indices) -> Indices:
 
 @functools.cache
 def _array_type(ndarray: Any) -> type:
-    """A subclass that can have attributes. What is computed or pickled from one is plain."""
+    """A subclass that can have attributes. What is computed or pickled from one is plain.
+
+    As without NumPy, one is true unless it is empty, and can be hashed.
+    """
 
     def wrap(_: object, array: Any, context: object = None, return_scalar: bool = False) -> Any:
         return array.view(ndarray)[()] if array.ndim == 0 else array.view(ndarray)
@@ -74,4 +77,8 @@ def _array_type(ndarray: Any) -> type:
     def reduce(self: Any, protocol: int) -> Any:
         return self.view(ndarray).__reduce_ex__(protocol)
 
-    return type("Indices", (ndarray,), {"__array_wrap__": wrap, "__reduce_ex__": reduce})
+    def has_rows(self: Any) -> bool:
+        return bool(self.size)
+
+    methods = {"__array_wrap__": wrap, "__reduce_ex__": reduce, "__bool__": has_rows}
+    return type("Indices", (ndarray,), {**methods, "__hash__": object.__hash__})

@@ -150,6 +150,13 @@ def test_indices_go_where_indices_are_used():
     assert pickle.loads(pickle.dumps(order)).tolist() == [1, 2, 0]
 
 
+def test_indices_are_true_unless_empty_and_can_be_hashed():
+    orders = [fractal_sort.sort_indices(TABLE[:rows], "k") for rows in range(4)]
+    assert [bool(order) for order in orders] == [False, True, True, True]
+    assert len(set(orders)) == 4
+    assert not orders[1] > 0
+
+
 WITHOUT_NUMPY = """
 import sys
 sys.modules["numpy"] = None
