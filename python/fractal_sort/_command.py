@@ -172,7 +172,7 @@ def _run(arguments: argparse.Namespace, cleanup: contextlib.ExitStack) -> None:
     keys = [key for text in arguments.by for key in _keys.parse(text, columns)]
     partitions = _partitions(arguments.partition_by, columns)
     metadata = dataset.metadata(settings.limit, is_folder, partitions.values(), notices)
-    verify = arguments.verify or any(_inputs.is_same(file.path, output) for file in files)
+    verify = arguments.verify or any(file.may_be(output) for file in files)
 
     is_shown = sys.stderr is not None and sys.stderr.isatty() and not arguments.quiet
     bar = _Bar(dataset.rows, settings.limit, is_shown)

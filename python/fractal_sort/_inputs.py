@@ -23,6 +23,11 @@ class File(NamedTuple):
     name: str
     #: The folders named ``column=value`` that it lies in, below those that were asked for.
     partition: tuple[str, ...] = ()
+    is_piped: bool = False
+
+    def may_be(self, output: str) -> bool:
+        """Whether writing `output` may replace it. Nothing tells what a pipe was fed from."""
+        return os.path.isfile(output) if self.is_piped else _is_same(self.path, output)
 
 
 class _Found(NamedTuple):
@@ -61,12 +66,12 @@ def find(
             first = files.setdefault((os.path.realpath(file.path), file.partition), file)
             if os.path.abspath(first.path) != os.path.abspath(file.path):
                 notices.append(f"{file.name} is the same file as {first.name}, and is read once")
-    if len(files) > 1 and any(is_same(one.path, output) for one in everything if not one.is_named):
+    if len(files) > 1 and any(_is_same(one.path, output) for one in everything if not one.is_named):
         raise ValueError(
             f"{output} is itself among the inputs. If it is an earlier result, its rows would be "
             "doubled: write somewhere else, or name each input"
         )
-    if len(files) > 1 and any(is_same(one.path, output) for one in everything):
+    if len(files) > 1 and any(_is_same(one.path, output) for one in everything):
         notices.append(
             f"{output} was one of the inputs; if it was an earlier result, rows are doubled"
         )
@@ -75,7 +80,7 @@ def find(
     return list(files.values())
 
 
-def is_same(path: str, other: str) -> bool:
+def _is_same(path: str, other: str) -> bool:
     return os.path.exists(path) and os.path.exists(other) and os.path.samefile(path, other)
 
 
@@ -127,7 +132,7 @@ def _spooled(path: str, temp_dir: str | None, cleanup: contextlib.ExitStack) -> 
             shutil.copyfileobj(source, target)
     except OSError as error:
         raise OSError(f"cannot copy {name} to the temporary folder: {error.strerror}") from None
-    return File(copy, name)
+    return File(copy, name, is_piped=True)
 
 
 def _expand(argument: str, output: str, notices: list[str]) -> list[_Found]:
@@ -193,7 +198,7 @@ def _matches(
 
 def _check_tables(files: list[_Found], output: str) -> None:
     """One file of a table may be copied. Several may include removed ones, and none may be replaced."""
-    is_one_copy = len(files) == 1 and files[0].is_named and not is_same(files[0].path, output)
+    is_one_copy = len(files) == 1 and files[0].is_named and not _is_same(files[0].path, output)
     paths = [] if is_one_copy else [file.path for file in files]
     folders = {
         os.path.dirname(path)

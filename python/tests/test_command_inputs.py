@@ -17,6 +17,7 @@ from command import (
     fails,
     notes,
     refusal,
+    run,
     sort,
     write,
     write_ipc,
@@ -133,9 +134,20 @@ def test_an_output_within_the_input_folder():
     for inputs in ["in", "in/*.parquet"]:
         said = fails(inputs, "--by", "k", "-o", "in/sorted.parquet", "--overwrite")
         assert "itself among the inputs" in said
-    assert "rows are doubled" in notes(
-        "in/a.parquet", "in/sorted.parquet", output="in/sorted.parquet"
-    )
+
+
+def test_a_named_output_is_merged_into_unless_it_has_the_others_rows():
+    inputs = [write(ROWS, "a"), write_ipc({"k": [4, 3]}, "b")]
+    sort(*inputs)
+    assert "would be doubled" in fails(*inputs, OUT, "--by", "k", "-o", f"./{OUT}", "--overwrite")
+    assert "was one of the inputs" in notes(OUT, write({"k": [1, 2, 3, 5]}))
+    assert pq.read_table(OUT)["k"].to_pylist() == [1, 1, 2, 2, 3, 3, 4, 5]
+
+
+def test_a_file_that_a_pipe_may_come_from_is_verified():
+    with open(write(ROWS), "rb") as file:
+        result = run("-", "--by", "k", "-o", file.name, "--overwrite", stdin=file)
+    assert result.returncode == 0 and "verified" in result.stderr
 
 
 def test_a_hive_folder_gives_columns():

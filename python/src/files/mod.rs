@@ -101,7 +101,7 @@ impl Files {
                 target,
             )?);
             let counts = || {
-                let counts = [&run.progress.read, &run.progress.written, &run.progress.verified];
+                let counts = [&run.progress.read, &run.progress.written, &*run.progress.verified];
                 <(_, _, _)>::from(counts.map(|count| count.load(Ordering::Relaxed)))
             };
             let tick = || {

@@ -30,7 +30,7 @@ use crate::sort::{Batches, Settings, start};
 pub struct Progress {
     pub read: AtomicUsize,
     pub written: AtomicUsize,
-    pub verified: AtomicUsize,
+    pub verified: Arc<AtomicUsize>,
 }
 
 pub struct Run {
@@ -106,6 +106,7 @@ impl Run {
     pub async fn run(self: Arc<Self>) -> Result<usize> {
         let inputs = self.parts(&self.sources).into_iter().map(|part| self.input(part)).collect();
         let (sorted, plan) = start(&self.schema, inputs, self.ordering.clone(), &self.settings)?;
+        self.refuse_earlier_result().await?;
         let written = self.write(sorted).await;
         let input_fault = self.fault.lock().unwrap_or_else(PoisonError::into_inner).take();
         let written = input_fault.map_or(written, Err)?;
@@ -175,7 +176,7 @@ impl Run {
     }
 
     /// Reads the finished files by their own footers, and compares their rows with those that went in.
-    async fn verify(self: &Arc<Self>, written: Vec<Written>) -> Result<()> {
+    async fn verify(&self, written: Vec<Written>) -> Result<()> {
         let name = &self.target.name;
         let source = |Written { path, partition }| -> Attempt<_> {
             let file = File::open(&path)?;
@@ -188,24 +189,53 @@ impl Run {
             on_file("read back", name, || written.into_iter().map(source).collect())?;
         let found = Arc::new(Checksum::default());
         let read = |part: Part| {
-            let (run, found) = (Arc::clone(self), Arc::clone(&found));
-            SpawnedTask::spawn(yielding(part).try_for_each(move |batch| {
-                found.add(&batch);
-                run.progress.verified.fetch_add(batch.num_rows(), Relaxed);
-                std::future::ready(Ok(()))
-            }))
-        };
-        for task in self.parts(&sources).into_iter().map(read).collect::<Vec<_>>() {
-            task.join_unwind().await.map_err(std::io::Error::other)??;
-        }
+        let found = self.checksum(&sources, &self.progress.verified).await?;
         let rows = self.progress.read.load(Relaxed).min(self.settings.limit.unwrap_or(usize::MAX));
-        if (rows, self.expected.get()) != (self.progress.verified.load(Relaxed), found.get()) {
+        if (rows, self.expected.get()) != (self.progress.verified.load(Relaxed), found) {
             let name = name.display();
             return Err(Fault::value(format!(
                 "the rows written for {name} differ from those that were read, so nothing has been changed"
             )));
         }
         Ok(())
+    }
+
+    /// A glob that the shell expands a second time names the output too. Unlike a file that others are
+    /// merged into, that has exactly their rows.
+    async fn refuse_earlier_result(&self) -> Result<()> {
+        let Ok(output) = self.target.name.canonicalize() else { return Ok(()) };
+        let is_output =
+            |source: &Arc<Source>| source.path.canonicalize().is_ok_and(|path| path == output);
+        let (own, others): (Vec<_>, Vec<_>) = self.sources.iter().cloned().partition(is_output);
+        let rows = |sources: &[Arc<Source>]| {
+            sources.iter().map(|source| source.rows).fold(0, usize::saturating_add)
+        };
+        if rows(&own) == 0 || rows(&own) != rows(&others) {
+            return Ok(());
+        }
+        let unshown = Arc::default();
+        if self.checksum(&own, &unshown).await? == self.checksum(&others, &unshown).await? {
+            let name = self.target.name.display();
+            return Err(Fault::value(format!(
+                "{name} already has the rows of the other inputs, which would be doubled; leave it out of them"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Of all rows of `sources`, which are added to `count` as they are read.
+    async fn checksum(&self, sources: &[Arc<Source>], count: &Arc<AtomicUsize>) -> Result<u64> {
+            let (count, found) = (Arc::clone(count), Arc::clone(&found));
+            SpawnedTask::spawn(yielding(part).try_for_each(move |batch| {
+                found.add(&batch);
+                count.fetch_add(batch.num_rows(), Relaxed);
+                std::future::ready(Ok(()))
+            }))
+        };
+        for task in self.parts(sources).into_iter().map(read).collect::<Vec<_>>() {
+            task.join_unwind().await.map_err(std::io::Error::other)??;
+        }
+        Ok(found.get())
     }
 }
 
