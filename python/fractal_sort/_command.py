@@ -8,7 +8,7 @@ import sys
 import time
 from types import FrameType
 
-from . import _dataset, _inputs, _keys, _machine, _native, _numbers, _options, _output
+from . import _dataset, _hive, _inputs, _keys, _machine, _native, _numbers, _options, _output
 
 _ROW_GROUP_ROWS = 1 << 20
 _LEAST_FILE_BYTES = 1000
@@ -184,6 +184,7 @@ def _run(arguments: argparse.Namespace, cleanup: contextlib.ExitStack) -> None:
             rows, spilled, dropped = dataset.files.sort(keys, settings, target, bar.draw)
         finally:
             bar.clear()
+        notices += _hive.misreadings(path) if partitions else []
     if not arguments.quiet:
         for notice in dict.fromkeys(notices + dropped):
             _say(f"fractal-sort: note: {notice}")

@@ -1,8 +1,9 @@
 """The columns that a Hive folder keeps in its folders' names, such as ``year=2024``."""
 
 import datetime
+import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from urllib.parse import unquote
 
 from ._inputs import File
@@ -32,6 +33,25 @@ def constants(
         for name in names
     }
     return [[_constant(name, types[name], value) for name, value in row.items()] for row in values]
+
+
+def misreadings(folder: str) -> Iterator[str]:
+    """Notices of the values in a written `folder` that no name gives to every reader alike."""
+    values: dict[str, set[str]] = {}
+    for _, names, _ in os.walk(folder):
+        for column, _, value in (name.partition("=") for name in names):
+            values.setdefault(unquote(column), set()).add(value)
+    for column, own in values.items():
+        if _NULL in own:
+            yield (
+                f"{column} has nulls. DataFusion reads them as the text {_NULL}, "
+                "and PyArrow only through pyarrow.dataset"
+            )
+        texts = own - {_NULL}
+        if all(re.fullmatch("[+-]?[0-9]+", text) for text in texts) and (
+            padded := [text for text in texts if text != str(int(text))]
+        ):
+            yield f"readers may take {column}={min(padded)} for a number unless told that it is text"
 
 
 def _constant(name: str, kind: str, value: str | None) -> Constant:

@@ -87,7 +87,8 @@ def test_all_readers_find_the_same_partitions():
         for k in shuffled(200)
     ]
     table = pa.Table.from_pylist(rows)
-    assert notes(write(table), "--partition-by", "year,city", "--by", "k desc", output="out") == ""
+    said = notes(write(table), "--partition-by", "year,city", "--by", "k desc", output="out")
+    assert "city has nulls" in said and "\n" not in said
     files = list(Path("out").rglob("*.parquet"))
     assert sorted(os.listdir()) == ["in.parquet", "out"] and {
         len(file.parts) for file in files
@@ -212,3 +213,25 @@ def test_a_folder_is_whole_or_absent_and_replaces_nothing():
     ]:
         write({"k": [1, 2], "p": values})
         assert words in fails(*by_p, "--by", "k", "-o", "new")
+
+
+def test_partitions_that_some_reader_mistakes_get_a_note():
+    write({"k": [1, 2], "zip": ["007", "10"], "city": ["a", None], "n": [0, -1], "s": ["01", "a"]})
+    zip_code, city = notes(
+        "in.parquet", "--partition-by", "zip,city,n,s", output="out"
+    ).splitlines()
+    assert "zip=007 for a number" in zip_code and "city has nulls" in city
+
+
+def test_a_partitioned_folder_without_rows_can_be_read():
+    write(pa.table({"k": [1], "p": [1]})[:0])
+    assert notes("in.parquet", "--partition-by", "p", output="out") == ""
+    assert pq.read_table("out").to_pydict() == {"k": [], "p": []}
+    assert pl.read_parquet("out").shape == duckdb.sql("FROM 'out/*/*.parquet'").df().shape == (0, 2)
+
+
+def test_a_count_does_not_lose_its_unit_in_a_folders_name():
+    months, spans = pd.period_range("2020", periods=2, freq="M"), pd.to_timedelta([1, 2], "s")
+    write(pd.DataFrame({"k": [2, 1], "month": months, "span": spans}))
+    for column in ["month", "span"]:
+        assert f"cannot partition by {column}" in refusal("in.parquet", "--partition-by", column)

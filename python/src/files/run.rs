@@ -62,7 +62,9 @@ impl Run {
         let refused = |error: Failure| Fault::value(error.to_string());
         let mut decoders = Vec::<(usize, Decode)>::new();
         for &column in &target.partition_by {
-            hive::check(schema.field(column), &description.columns()[column]).map_err(refused)?;
+            let noted = description.note.as_ref().map(|note| &*note[column]);
+            hive::check(schema.field(column), &description.columns()[column], noted)
+                .map_err(refused)?;
             decoders.extend(
                 schema
                     .field(column)
@@ -104,9 +106,9 @@ impl Run {
 
     /// Returns the bytes spilled.
     pub async fn run(self: Arc<Self>) -> Result<usize> {
+        self.refuse_earlier_result().await?;
         let inputs = self.parts(&self.sources).into_iter().map(|part| self.input(part)).collect();
         let (sorted, plan) = start(&self.schema, inputs, self.ordering.clone(), &self.settings)?;
-        self.refuse_earlier_result().await?;
         let written = self.write(sorted).await;
         let input_fault = self.fault.lock().unwrap_or_else(PoisonError::into_inner).take();
         let written = input_fault.map_or(written, Err)?;
@@ -187,8 +189,6 @@ impl Run {
         };
         let sources: Vec<_> =
             on_file("read back", name, || written.into_iter().map(source).collect())?;
-        let found = Arc::new(Checksum::default());
-        let read = |part: Part| {
         let found = self.checksum(&sources, &self.progress.verified).await?;
         let rows = self.progress.read.load(Relaxed).min(self.settings.limit.unwrap_or(usize::MAX));
         if (rows, self.expected.get()) != (self.progress.verified.load(Relaxed), found) {
@@ -225,6 +225,8 @@ impl Run {
 
     /// Of all rows of `sources`, which are added to `count` as they are read.
     async fn checksum(&self, sources: &[Arc<Source>], count: &Arc<AtomicUsize>) -> Result<u64> {
+        let found = Arc::new(Checksum::default());
+        let read = |part: Part| {
             let (count, found) = (Arc::clone(count), Arc::clone(&found));
             SpawnedTask::spawn(yielding(part).try_for_each(move |batch| {
                 found.add(&batch);

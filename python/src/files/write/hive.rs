@@ -21,8 +21,9 @@ const ESCAPED: &str = "\"#%'*/:=?\\{[]^<>|";
 /// Of one folder's name, on most file systems.
 const MOST_NAME_BYTES: usize = 255;
 
-/// The column's values are to name folders. `stored` is its Parquet type.
-pub fn check(field: &Field, stored: &Type) -> Attempt<()> {
+/// The column's values are to name folders. `stored` is its Parquet type, and `noted` what Arrow's note
+/// says of it.
+pub fn check(field: &Field, stored: &Type, noted: Option<&Field>) -> Attempt<()> {
     let (name, data_type) = (field.name(), field.data_type());
     if name.is_empty() || name.starts_with(['_', '.']) {
         return Err(format!(
@@ -33,7 +34,14 @@ pub fn check(field: &Field, stored: &Type) -> Attempt<()> {
     let is_uuid = stored.get_basic_info().logical_type_ref() == Some(&LogicalType::Uuid);
     let is_opaque =
         disguise(stored).is_some() || matches!(data_type, DataType::FixedSizeBinary(_)) && !is_uuid;
-    if data_type.is_nested() || is_opaque || text(&new_empty_array(data_type)).is_err() {
+    // A duration or one of pandas' periods is stored as a count, whose unit a name would lose.
+    let is_count = noted.is_some_and(|noted| {
+        let is_extension = noted.extension_type_name().is_some();
+        matches!(noted.data_type(), DataType::Duration(_))
+            || is_extension && data_type == &DataType::Int64
+    });
+    if data_type.is_nested() || is_opaque || is_count || text(&new_empty_array(data_type)).is_err()
+    {
         return Err(format!(
             "cannot partition by {name}: its values have no text that could name a folder"
         )

@@ -14,7 +14,7 @@ pub mod target;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt32Array, make_comparator, new_null_array};
+use arrow::array::{ArrayRef, RecordBatch, StringArray, UInt32Array, make_comparator};
 use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::LexOrdering;
@@ -131,9 +131,11 @@ impl Writer {
         }
         let value = |&column: &usize| {
             let field = self.schema.field(column);
-            let value = rows.map_or(Ok(new_null_array(field.data_type(), 1)), |rows| {
-                detached(rows.column(column))
-            })?;
+            let value = match rows {
+                Some(rows) => detached(rows.column(column))?,
+                // PyArrow cannot read a folder whose only value is null.
+                None => Arc::new(StringArray::from(vec![""])),
+            };
             Ok((field.name().clone(), value))
         };
         let partition = self.target.partition_by.iter().map(value).collect::<Attempt<Vec<_>>>()?;
