@@ -17,8 +17,9 @@ use super::{
     value_bytes,
 };
 
-/// Dictionaries with up to this many values in all keep those that no row uses.
+/// Dictionaries with up to this many values and bytes in all keep those that no row uses.
 const MAX_UNPRUNED_VALUES: usize = 1 << 12;
+const MAX_UNPRUNED_BYTES: usize = 128 << 10;
 
 /// The dictionaries of all sources, as one.
 pub(crate) struct Dictionaries {
@@ -236,7 +237,8 @@ fn used_values(
     let starts = starts(distinct);
     let (values, rows) =
         (starts[distinct.len()], sources.iter().map(|source| source.len()).sum::<usize>());
-    if values <= (2 * rows).max(MAX_UNPRUNED_VALUES) {
+    let bytes = || distinct.iter().map(|all| moved_bytes(all, 0..all.len())).sum::<usize>();
+    if values <= 2 * rows || values <= MAX_UNPRUNED_VALUES && bytes() <= MAX_UNPRUNED_BYTES {
         return None;
     }
     let mut used = BooleanBufferBuilder::new(values);

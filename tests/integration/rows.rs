@@ -153,6 +153,20 @@ async fn large_dictionaries_are_united_by_their_used_values_unless_they_are_equa
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_few_rows_do_not_copy_the_long_values_that_they_leave_unused() {
+    let batch = |first: usize| {
+        let texts = (first..first + 300).map(|text| format!("{text:>1000}"));
+        let texts = Arc::new(StringArray::from_iter_values(texts));
+        let texts = DictionaryArray::new(Int32Array::from_iter_values(0..10), texts);
+        numbered(vec![("k", int64s(Pattern::Uniform, 10)), ("text", Arc::new(texts))])
+    };
+    let input = vec![vec![batch(0)], vec![batch(300)]];
+    let output = sorted(&unlimited(), &input).await;
+    assert_sorted(&input.concat(), &output, BY_K, None);
+    assert_eq!(output[0]["text"].as_any_dictionary().values().len(), 20);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn kernels_and_writers_can_read_a_sorted_dictionary() {
     let (ctx, folder) = (unlimited(), tempfile::tempdir().unwrap());
     set(&ctx, "datafusion.execution.target_partitions = 1").await;
