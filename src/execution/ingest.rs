@@ -22,6 +22,9 @@ const SMALL_ROWS: usize = 1 << 15;
 /// Counters may take this share of the memory.
 const COUNTERS_SHARE: usize = 16;
 
+/// The dictionary that a column's batches are given to share is at most this share of it.
+const INTERNED_SHARE: usize = 4;
+
 /// One time through the histogram: that of the input, or of a key range that was spilled.
 pub(super) struct Pass {
     pub sort: Arc<Sort>,
@@ -66,6 +69,7 @@ impl Ingest {
         held.max_unused = if pass.limit.is_some() { MAX_UNUSED_BYTES } else { usize::MAX };
         // A range from disk is in memory all at once, and its pieces are too short to be worth it.
         let interned = if is_input { shape.types.len() } else { 0 };
+        let interned_bytes = held.claim.expected() / INTERNED_SHARE;
         let tally = Tally::new(shape, held.claim.expected() / COUNTERS_SHARE);
         Self {
             pass: Arc::clone(pass),
@@ -75,7 +79,7 @@ impl Ingest {
             tally: tally.filter(|_| is_input && pass.limit.is_none()),
             partition,
             pruner: pass.limit.as_ref().map(|limit| Pruner::new(limit, partition)),
-            interners: (0..interned).map(|_| Interner::default()).collect(),
+            interners: (0..interned).map(|_| Interner::new(interned_bytes)).collect(),
         }
     }
 

@@ -18,8 +18,8 @@ const MAX_GROWTH: usize = 4;
 
 /// Gives the batches of one column one dictionary as they arrive, for as long as their values
 /// keep coming back. Each is then held once, and compared on the task that reads the input.
-#[derive(Default)]
 pub(crate) struct Interner {
+    most_bytes: usize,
     values: Option<ArrayRef>,
     /// The last dictionary that was looked up, and its numbers.
     last: Option<(ArrayRef, ScalarBuffer<u32>)>,
@@ -28,6 +28,11 @@ pub(crate) struct Interner {
 }
 
 impl Interner {
+    /// It holds about twice `most_bytes`, which no one is charged for.
+    pub fn new(most_bytes: usize) -> Self {
+        Self { most_bytes: most_bytes.min(MAX_INTERNED_BYTES), values: None, last: None, misses: 0 }
+    }
+
     /// `array`, with the shared dictionary if it has one of its own.
     pub fn intern(&mut self, array: &ArrayRef) -> Result<ArrayRef> {
         let Some(own) = array.as_any_dictionary_opt().map(|array| array.values()) else {
@@ -38,8 +43,8 @@ impl Interner {
             return Ok(Arc::clone(array));
         }
         if !self.last.as_ref().is_some_and(|(last, _)| same_array(last, own)) {
-            let too_large =
-                |values: &ArrayRef| owned_bytes(values, 0..values.len()) > MAX_INTERNED_BYTES;
+            let most_bytes = self.most_bytes;
+            let too_large = |values: &ArrayRef| owned_bytes(values, 0..values.len()) > most_bytes;
             let index_type = array.as_any_dictionary().keys().data_type();
             // Each value that is added copies the others, so most must be there already.
             let (most, misses) = (shared.len() + array.len().max(own.len()) / 2, self.misses + 1);
@@ -50,7 +55,7 @@ impl Interner {
                 || too_large(own)
                 || !self.look_up(own, |len| len <= most && addresses(index_type, len))
             {
-                *self = Self { values: Some(Arc::clone(own)), last: None, misses };
+                *self = Self { most_bytes, values: Some(Arc::clone(own)), last: None, misses };
                 return Ok(Arc::clone(array));
             }
             self.misses = 0;
@@ -96,7 +101,7 @@ mod tests {
 
     /// The values in all the dictionaries of 20 batches of 1,000 rows, once they are interned.
     fn held_values(distinct: usize) -> usize {
-        let (mut interner, mut held) = (Interner::default(), Vec::<ArrayRef>::new());
+        let (mut interner, mut held) = (Interner::new(usize::MAX), Vec::<ArrayRef>::new());
         for batch in 0..20 {
             let words: Vec<_> =
                 (0..1000).map(|row| ((batch * 1000 + row) % distinct).to_string()).collect();
