@@ -127,7 +127,7 @@ impl Trial<'_> {
             let (plan, unlimited) = (self.plan(stock)?, Settings { pool: None, ..stock.clone() });
             theirs = self.engine.run(plan, &unlimited);
         }
-        if peak <= allowed + theirs.peak_heap {
+        if peak <= allowed + theirs.peak_heap || hoards && theirs.rows.is_err() {
             return self.note(Event::StockToo(Kind::Heap));
         }
         Err(Kind::Heap.because(format!("{peak} bytes, where stock has {}", theirs.peak_heap)))
