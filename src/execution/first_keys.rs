@@ -50,7 +50,8 @@ impl FirstKeys {
         let share = match (self.expected_rows)().filter(|&expected| expected >= rows) {
             Some(expected) => {
                 let expected_bytes = copy_bytes as f64 / rows as f64 * expected as f64;
-                KEPT_SHARE * (held.claim.fair_share() as f64 / expected_bytes).min(1.0)
+                let room = held.claim.fair_share().min(held.claim.size());
+                KEPT_SHARE * (room as f64 / expected_bytes).min(1.0)
             }
             None => BLIND_KEY_SHARE,
         };

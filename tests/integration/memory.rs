@@ -244,7 +244,8 @@ async fn a_spilled_row_is_written_once_whether_keys_drift_or_not() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
+/// On one thread, since how much stays depends on which partition is ahead.
+#[tokio::test]
 async fn rows_that_nearly_fit_are_not_all_spilled() {
     let rows = 100_000;
     let text = arrow::compute::cast(&texts(Pattern::Ids, rows, 60), &DataType::Utf8View).unwrap();
