@@ -36,7 +36,7 @@ pub struct Engine {
 pub struct Run {
     /// A hash of each.
     pub rows: Result<Vec<u64>, Fault>,
-    /// Without the buffers of stock's filters and repartitions.
+    /// Without the buffers that stock's nodes in the plan do not reserve.
     pub peak_heap: usize,
     pub has_spilled: bool,
 }

@@ -45,18 +45,23 @@ pub fn sorted_partitions(plan: &Plan) -> usize {
     sum(plan, |node| if is_sort(node) { inputs(node) } else { 0 })
 }
 
-/// The buffers that stock's filters and repartitions may have had without reserving them. They fill
+/// The buffers that stock's filters, repartitions and TopKs may have had without reserving them. They fill
 /// up only as rows pass, so a stock plan that fails early does not show them.
 pub fn unreserved_bytes(plan: &Plan) -> usize {
     const TEXT_OF_VIEWS: usize = 1 << 20;
     const SPILL_READER: usize = 256 << 10;
+    const ENCODED_KEYS: usize = 2 << 20;
     sum(plan, |node| {
         let schema = node.schema();
         let views = schema.fields().iter().filter(|field| *field.data_type() == DataType::Utf8View);
         let text = (views.count() * TEXT_OF_VIEWS).min(metric(node, "output_bytes"));
         let reader = if spills(node) > Some(0) { SPILL_READER } else { 0 };
-        let has_them = matches!(node.name(), "FilterExec" | "RepartitionExec");
-        if has_them { node.output_partitioning().partition_count() * (text + reader) } else { 0 }
+        let each = match node.name() {
+            "FilterExec" | "RepartitionExec" => text + reader,
+            "SortExec(TopK)" => ENCODED_KEYS,
+            _ => 0,
+        };
+        each * node.output_partitioning().partition_count()
     })
 }
 

@@ -119,6 +119,8 @@ impl Trial<'_> {
         if peak <= allowed {
             return Ok(());
         }
+        // A second pass can make stock drop rows, and so need no memory.
+        let stock = &Settings { optimizes_twice: false, ..stock.clone() };
         let plan = self.plan(stock)?;
         let hoards = has_node(&plan, "Window") || has_node(&plan, "Join");
         let mut theirs = self.engine.run(plan, stock);
