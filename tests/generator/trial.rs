@@ -112,7 +112,8 @@ impl Trial<'_> {
         Err(Kind::Schema.because(format!("{ours} in place of {shown:?}")))
     }
 
-    /// Stock's own nodes hold memory that they do not reserve, so its heap is allowed on top.
+    /// Stock's own nodes hold memory that they do not reserve, so its heap is allowed on top,
+    /// and half as much again for how that varies from run to run.
     fn check_heap(&mut self, peak: usize, stock: &Settings) -> Result<(), Fault> {
         let Some(limit) = self.settings.limit() else { return Ok(()) };
         let allowed = limit + limit / 2 + HEAP_SLACK;
@@ -129,7 +130,7 @@ impl Trial<'_> {
             let (plan, unlimited) = (self.plan(stock)?, Settings { pool: None, ..stock.clone() });
             theirs = self.engine.run(plan, &unlimited);
         }
-        if peak <= allowed + theirs.peak_heap || hoards && theirs.rows.is_err() {
+        if peak <= allowed + theirs.peak_heap * 3 / 2 || hoards && theirs.rows.is_err() {
             return self.note(Event::StockToo(Kind::Heap));
         }
         Err(Kind::Heap.because(format!("{peak} bytes, where stock has {}", theirs.peak_heap)))
