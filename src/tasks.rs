@@ -93,23 +93,27 @@ pub(crate) fn produced<T: Send + 'static, F: Future<Output = Result<()>> + Send 
     started.flatten().boxed()
 }
 
-/// `items`, polled by a task of its own. Once the second is asked for, it stays one ahead.
+/// `items`, polled by a task of its own that stays one ahead.
 pub(crate) fn ahead<T: Send + 'static>(
+    mut items: BoxStream<'static, Result<T>>,
+) -> BoxStream<'static, Result<T>> {
+    produced(1, |sender| async move {
+        while let Ok(permit) = sender.reserve().await
+            && let Some(item) = items.next().await
+        {
+            permit.send(item?);
+        }
+        Ok(())
+    })
+}
+
+/// As [`ahead`], but it starts on the second item only when that is asked for.
+pub(crate) fn ahead_from_the_second<T: Send + 'static>(
     items: BoxStream<'static, Result<T>>,
 ) -> BoxStream<'static, Result<T>> {
-    let later = |mut items: BoxStream<'static, Result<T>>| {
-        produced(1, |sender| async move {
-            while let Ok(permit) = sender.reserve().await
-                && let Some(item) = items.next().await
-            {
-                permit.send(item?);
-            }
-            Ok(())
-        })
-    };
     let first = stream::once(async { spawn(items.into_future().map(Ok)).await });
-    let all = first.map_ok(move |(first, items)| match first {
-        Some(first) => stream::iter([first]).chain(later(items)).boxed(),
+    let all = first.map_ok(|(first, items)| match first {
+        Some(first) => stream::iter([first]).chain(ahead(items)).boxed(),
         None => stream::empty().boxed(),
     });
     all.try_flatten().boxed()

@@ -55,7 +55,7 @@ struct Merge {
 }
 
 impl Sort {
-    /// The first `fetch` rows of `inputs`, each of which is in order.
+    /// The first `fetch` rows of `inputs`, each of which is in order and has a task of its own.
     pub fn merge(
         self,
         inputs: Vec<Batches>,
@@ -150,7 +150,7 @@ impl Merge {
 impl Stream {
     fn new((number, batches): (usize, Batches)) -> Self {
         let parts = |batch| stream::iter(Pile::parts_of(batch).map(Ok));
-        let batches = tasks::ahead(batches).map_ok(parts).try_flatten().boxed();
+        let batches = batches.map_ok(parts).try_flatten().boxed();
         Self { batches: Some(batches), rest: None, last: (Vec::new(), number), taken: Vec::new() }
     }
 

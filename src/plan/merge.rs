@@ -15,8 +15,10 @@ use datafusion::physical_plan::{
 };
 
 use super::keys::{SortKeys, counting, output, record_batch};
+use super::options::is_distributed;
 use super::readers::Reader;
 use crate::execution::{Holder, Ledger, Sort, SortMetrics};
+use crate::tasks;
 use crate::version::input_context;
 
 /// Does the work of a `SortPreservingMergeExec` by key ranges, which tasks finish alone. Equal keys
@@ -152,9 +154,12 @@ impl ExecutionPlan for FractalMergeExec {
             &sort.metrics.peak_memory,
         );
         let context = input_context(input, &context)?;
+        // A worker's partitions share a connection, so one that is not read holds up the others.
+        let is_remote = is_distributed(config.options());
+        let ahead = if is_remote { tasks::ahead } else { tasks::ahead_from_the_second };
         let partitions = 0..input.output_partitioning().partition_count();
         let inputs = partitions
-            .map(|partition| self.keys.read(input, partition, &context))
+            .map(|partition| self.keys.read(input, partition, &context).map(ahead))
             .collect::<Result<_>>()?;
         Ok(output(self.schema(), sort.merge(inputs, claims.remove(0), self.fetch())))
     }

@@ -93,3 +93,8 @@ impl ExtensionOptions for FractalSortOptions {
         ]
     }
 }
+
+/// Whether the session is a coordinator or a worker of `datafusion-distributed`.
+pub(super) fn is_distributed(config: &datafusion::common::config::ConfigOptions) -> bool {
+    config.extensions.iter().any(|(prefix, _)| prefix == "distributed")
+}

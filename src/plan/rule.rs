@@ -15,6 +15,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::dynamic_filter::prunes_less_than_stock;
 use super::merge::FractalMergeExec;
+use super::options::is_distributed;
 use super::readers::Reader;
 use super::restore::keep_order;
 use super::stock::{StockSort, estimated_rows};
@@ -47,11 +48,7 @@ impl FractalSortRule {
 
 impl PhysicalOptimizerRule for FractalSortRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let place = if config.extensions.iter().any(|(prefix, _)| prefix == "distributed") {
-            Place::Coordinator
-        } else {
-            Place::Alone
-        };
+        let place = if is_distributed(config) { Place::Coordinator } else { Place::Alone };
         let plan = replace(plan, config, place)?;
         if self.is_undone { Ok(plan) } else { keep_order(plan) }
     }

@@ -157,8 +157,9 @@ async fn a_worker_without_the_extension_sorts_as_stock() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_killed_worker_is_an_error_and_never_a_short_result() {
     let mut cluster = Cluster::start(["fractal"; 2], 40_000, true).await;
-    // Far more than the connections buffer, so that the worker is still sending.
-    set(&cluster.coordinator, "distributed.worker_connection_buffer_budget_bytes = 1000").await;
+    // A connection whose buffer is full of one partition's rows stalls a merge that needs another's.
+    set(&cluster.coordinator, "distributed.worker_connection_buffer_budget_bytes = 1000000000")
+        .await;
     set(&cluster.coordinator, "distributed.compression = 'none'").await;
     set(&cluster.coordinator, "datafusion.execution.batch_size = 100").await;
     let plan = cluster
@@ -170,7 +171,10 @@ async fn a_killed_worker_is_an_error_and_never_a_short_result() {
         .await
         .unwrap();
     let mut output = execute_stream(Arc::clone(&plan), cluster.coordinator.task_ctx()).unwrap();
-    assert!(output.try_next().await.unwrap().is_some());
+    let first = output.try_next().await.unwrap().unwrap().num_rows();
     cluster.workers.pop();
-    assert!(output.try_for_each(|_| async { Ok(()) }).await.is_err());
+    // It had 170 MB to send, so only on a stalled machine has it finished.
+    let rows =
+        output.try_fold(first, |rows, batch| async move { Ok(rows + batch.num_rows()) }).await;
+    assert!(!rows.is_ok_and(|rows| rows != 40_000));
 }
