@@ -136,6 +136,41 @@ def test_encodings_are_kept(version):
     assert chunks(OUT)[-1].total_compressed_size < 3000 // 8
 
 
+def test_pages_that_count_items_as_rows():
+    keys = np.arange(140_000)
+    table = pa.table(
+        {"k": keys, "l": pa.ListArray.from_arrays(np.arange(140_001) * 2, keys.repeat(2))}
+    )
+    path = Path(write(table, data_page_version="2.0", use_dictionary=False))
+    # 40,000 values and no nulls, and then 20,000 rows, where older PyArrow has 40,000.
+    values = b"\x15\x80\xf1\x04"
+    pages = path.read_bytes().split(values + b"\x15\0\x15\xc0\xb8\x02")
+    assert len(pages) == 8
+    path.write_bytes((values + b"\x15\0" + values).join(pages))
+    assert sort(path, "--threads", "2")["l"].equals(pq.read_table(path)["l"])
+
+
+def test_a_row_group_that_counts_too_few_rows_is_refused():
+    write({"k": [3, 1, 2]})
+    # The row group's count of rows, and then its offset.
+    assert "number of rows" in refusal(patch("in.parquet", b"\x16\x06\x26\x08", b"\x16\0\x26\x08"))
+
+
+def test_required_fields_within_a_null_item():
+    leaves = [pa.field("n", pa.int32(), nullable=False), pa.field("t", pa.string(), nullable=False)]
+    item = pa.struct([pa.field("s", pa.struct(leaves), nullable=False)])
+    lists = [[None, {"s": {"n": 1, "t": "a"}}], None, [{"s": {"n": 2, "t": "b" * 20}}, None]]
+    write({"k": [3, 2, 1], "l": pa.array(lists, pa.list_(item))})
+    assert sort("in.parquet")["l"].to_pylist() == lists[::-1]
+
+
+def test_padding_in_a_dictionary_page_is_no_category():
+    write({"k": [2, 1], "c": pa.DictionaryArray.from_arrays([0, 1], ["b", "a", ""])})
+    # The page counts two entries, which leaves four zeros over.
+    patch("in.parquet", b"\x4c\x15\x06", b"\x4c\x15\x04")
+    assert sort("in.parquet")["c"].chunk(0).dictionary.to_pylist() == ["b", "a"]
+
+
 def test_bloom_filters_are_kept_and_true():
     write_query("SELECT -range AS k, (range % 10 * 2)::VARCHAR AS s FROM range(3000)")
     sort("in.parquet")

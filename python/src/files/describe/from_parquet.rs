@@ -134,6 +134,8 @@ impl Description {
                 let page = reader.get_next_page()?.ok_or("a dictionary is missing")?;
                 entries(page.buffer(), chunk.column_descr())?
                     .into_iter()
+                    // Some writers pad the page.
+                    .take(page.num_values() as usize)
                     .for_each(|entry| categories.add(entry));
             }
         }

@@ -133,7 +133,14 @@ impl Footer {
         let options = ParquetMetaDataOptions::new().with_schema(Arc::clone(schema));
         let footer =
             ParquetMetaDataReader::decode_metadata_with_options(&alone.encode(), Some(&options))?;
-        Ok(footer.into_builder().take_row_groups().remove(0))
+        let group = footer.into_builder().take_row_groups().remove(0);
+        // Rows beyond the count would be passed over by a reader of a part.
+        let mut flat =
+            group.columns().iter().filter(|chunk| chunk.column_descr().max_rep_level() == 0);
+        if flat.any(|chunk| chunk.num_values() != group.num_rows()) {
+            return Err("a row group has another number of rows than it says".into());
+        }
+        Ok(group)
     }
 
     /// Whether a chunk of this row group has keys and values of its own.

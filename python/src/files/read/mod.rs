@@ -2,6 +2,7 @@
 //! is decoded by its own schema, and then cast to the one that all share.
 
 mod body;
+mod chunks;
 mod conform;
 pub mod ipc;
 pub mod pace;

@@ -5,19 +5,18 @@ use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, make_array};
-use arrow::datatypes::{DataType, Schema, SchemaRef};
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
-};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, make_array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups, RowSelector};
+use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
 use parquet::file::metadata::{FileMetaData, ParquetMetaData};
 
+use super::chunks::Chunks;
 use super::pace::{batch_rows, held_bytes};
 use super::{Batches, flattened, shares};
 use crate::errors::Attempt;
 use crate::files::budget::BATCH_BYTES;
-use crate::files::carried::Carried;
+use crate::files::carried::{Carried, children};
 use crate::files::format::footer::Footer;
 use crate::files::format::pages::Pages;
 
@@ -36,8 +35,8 @@ pub fn batches(file: File, rows: Range<usize>, united: &Schema, budget: usize) -
 }
 
 struct Group {
-    file: File,
-    metadata: ArrowReaderMetadata,
+    chunks: Chunks,
+    schema: SchemaRef,
     batch_rows: usize,
     /// Consecutive columns whose pages fit in memory together. As a rule that is all of them.
     bands: Vec<Range<usize>>,
@@ -60,17 +59,15 @@ impl Group {
         for (leaf, pages) in chunks.iter().enumerate() {
             held[carried.schema.get_column_root_idx(leaf)] += held_bytes(pages);
         }
-        let batch_rows = batch_rows(&chunks, rows as usize);
+        let batch_rows = batch_rows(&chunks, rows as usize).min(rows as usize);
         let chunks = chunks.into_iter().map(|pages| pages.chunk).collect();
         let group = group.into_builder().set_column_metadata(chunks).build()?;
         let about = FileMetaData::new(1, rows, None, None, Arc::clone(&carried.schema), None);
-        let options =
-            ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(carried.fields.clone())));
-        let metadata = Arc::new(ParquetMetaData::new(about, vec![group]));
+        let metadata = ParquetMetaData::new(about, vec![group]);
         let fits = held.iter().sum::<usize>() <= budget;
         Ok(Self {
-            file,
-            metadata: ArrowReaderMetadata::try_new(metadata, options)?,
+            chunks: Chunks { file: Arc::new(file), metadata },
+            schema: Arc::new(Schema::new(carried.fields.clone())),
             batch_rows,
             bands: bands(&held, if fits { budget } else { budget / 4 }),
             window_rows: batch_rows.saturating_mul((budget / 2 / BATCH_BYTES).max(1)),
@@ -88,19 +85,23 @@ impl Group {
     }
 
     fn band(&self, columns: Range<usize>, rows: Range<usize>) -> Attempt<Batches> {
-        let (file, metadata) = (self.file.try_clone()?, self.metadata.clone());
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata)
-            .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), columns))
-            .with_batch_size(self.batch_rows);
-        if rows.len() < self.metadata.metadata().file_metadata().num_rows() as usize {
-            builder = builder.with_offset(rows.start).with_limit(rows.len());
-        }
-        let (mut reader, mut left) = (builder.build()?, rows.len());
+        let stored = self.chunks.metadata.file_metadata().schema_descr();
+        let columns = ProjectionMask::roots(stored, columns);
+        let levels = parquet_to_arrow_field_levels(stored, columns, Some(self.schema.fields()))?;
+        let selection = (rows.len() < self.chunks.num_rows())
+            .then(|| vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())].into());
+        let mut reader = ParquetRecordBatchReader::try_new_with_row_groups(
+            &levels,
+            &self.chunks,
+            self.batch_rows,
+            selection,
+        )?;
+        let mut left = rows.len();
         Ok(Box::new(std::iter::from_fn(move || match reader.next() {
             Some(Err(error)) => Some(Err(error.into())),
             Some(Ok(batch)) if batch.num_rows() <= left => {
                 left -= batch.num_rows();
-                Some(Ok(batch))
+                Some(mended(batch))
             }
             None if left == 0 => None,
             _ => Some(Err("a row group has another number of rows than it says".into())),
@@ -116,10 +117,9 @@ impl Group {
                 );
             }
         }
-        let schema: &SchemaRef = self.metadata.schema();
         batches
             .into_iter()
-            .map(|columns| Ok(RecordBatch::try_new(Arc::clone(schema), columns)?))
+            .map(|columns| Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?))
             .collect()
     }
 }
@@ -135,6 +135,31 @@ fn bands(held: &[usize], most: usize) -> Vec<Range<usize>> {
     }
     bands.push(start..held.len());
     bands
+}
+
+/// Within a list, the reader marks a required leaf as null where anything above it is. If its own struct
+/// is required too, nothing masks that, and Arrow's kernels refuse the array.
+fn mended(batch: RecordBatch) -> Attempt<RecordBatch> {
+    fn is_at_risk(field: &Field) -> bool {
+        let is_struct = matches!(field.data_type(), DataType::Struct(_));
+        let has_required =
+            |child: &Arc<Field>| is_struct && !field.is_nullable() && !child.is_nullable();
+        children(field.data_type()).iter().any(|child| has_required(child) || is_at_risk(child))
+    }
+    fn unmarked(data: ArrayData, field: &Field) -> Attempt<ArrayData> {
+        let nulls = data.nulls().filter(|_| field.is_nullable()).cloned();
+        let within = data.child_data().iter().zip(children(field.data_type()));
+        let within = within.map(|(child, field)| unmarked(child.clone(), field));
+        let within = within.collect::<Attempt<_>>()?;
+        Ok(data.into_builder().nulls(nulls).child_data(within).build()?)
+    }
+    let (schema, mut columns, _) = batch.into_parts();
+    for (column, field) in columns.iter_mut().zip(schema.fields()) {
+        if children(field.data_type()).iter().any(|child| is_at_risk(child)) {
+            *column = make_array(unmarked(column.to_data(), field)?);
+        }
+    }
+    Ok(RecordBatch::try_new(schema, columns)?)
 }
 
 /// The same values, no longer keeping alive the larger pages that they were read from.
