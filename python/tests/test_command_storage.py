@@ -136,6 +136,28 @@ def test_encodings_are_kept(version):
     assert chunks(OUT)[-1].total_compressed_size < 3000 // 8
 
 
+@pytest.mark.parametrize("checksums", [False, True])
+def test_values_of_fixed_length_keep_a_small_dictionary(checksums):
+    keys = shuffled(25_000)
+    few = pa.array(keys % 5, mask=keys % 7 == 0)
+    price = few.cast(pa.decimal128(22, 2))
+    columns = {
+        "k": keys,
+        "time": few.cast(pa.timestamp("ns")),
+        "price": price,
+        "required": price.fill_null(0),
+        "prices": pa.ListArray.from_arrays(np.arange(len(keys) + 1) // 2 * 2, price),
+        "none": pa.nulls(len(keys), pa.binary(3)),
+    }
+    schema = pa.table(columns).schema
+    schema = schema.set(3, schema.field(3).with_nullable(False))
+    options = {"use_deprecated_int96_timestamps": True, "write_page_checksum": checksums}
+    write(pa.table(columns, schema), **options)
+    assert sort("in.parquet") == pq.read_table("in.parquet").sort_by("k")
+    assert as_text(OUT) == as_text("in.parquet", "ORDER BY k")
+    assert all("RLE_DICTIONARY" in chunk.encodings for chunk in chunks(OUT))
+
+
 def test_pages_that_count_items_as_rows():
     keys = np.arange(140_000)
     table = pa.table(

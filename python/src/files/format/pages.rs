@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use bytes::Bytes;
-use parquet::basic::Type as Physical;
+use parquet::basic::{Encoding, PageType, Type as Physical};
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::schema::types::ColumnDescriptor;
 
@@ -12,6 +12,7 @@ use super::thrift::{self, I32, STRUCT, Struct};
 use crate::errors::Attempt;
 
 // The numbers of fields in `parquet.thrift`.
+const KIND: i64 = 1;
 const PLAIN_BYTES: i64 = 2;
 const STORED_BYTES: i64 = 3;
 const CHECKSUM: i64 = 4;
@@ -19,6 +20,8 @@ const DATA: i64 = 5;
 const DICTIONARY: i64 = 7;
 const DATA_V2: i64 = 8;
 const VALUES: i64 = 1;
+const V2_DEFINITION_BYTES: i64 = 5;
+const V2_REPETITION_BYTES: i64 = 6;
 
 /// Most headers take a few dozen bytes, but some hold whole values as statistics.
 const USUAL_HEADER_BYTES: u64 = 256;
@@ -62,6 +65,28 @@ impl Header {
     fn values(&self) -> Attempt<usize> {
         let data = self.0.child(DATA).or_else(|_| self.0.child(DATA_V2));
         Ok(data.map_or(Ok(0), |data| data.count(VALUES))?)
+    }
+
+    /// An uncompressed data page of version 2 as one of version 1, whose levels start with their
+    /// lengths. The header lacks its own. Any other page stays as it is.
+    pub fn into_version_1(self, data: Bytes) -> Attempt<(Self, Bytes)> {
+        let (Ok(about), Some(encoding)) = (self.0.child(DATA_V2), self.encoding()) else {
+            return Ok((self, data));
+        };
+        let (mut rest, mut page) = (&data[..], Vec::with_capacity(data.len() + 8));
+        for length in [about.count(V2_REPETITION_BYTES)?, about.count(V2_DEFINITION_BYTES)?] {
+            if length > 0 {
+                page.extend((length as u32).to_le_bytes());
+                page.extend_from_slice(thrift::take(&mut rest, length)?);
+            }
+        }
+        page.extend_from_slice(rest);
+        let numbers = [self.values()? as i64, encoding, Encoding::RLE as i64, Encoding::RLE as i64];
+        let about = (VALUES..).zip(numbers).fold(Struct::default(), |about, (field, number)| {
+            about.with(field, I32, thrift::integer(number))
+        });
+        let header = Struct::default().with(KIND, I32, thrift::integer(PageType::DATA_PAGE as i64));
+        Ok((Self(header.with(DATA, STRUCT, about.encode())), page.into()))
     }
 
     pub fn with_lengths(self, plain: usize, stored: usize) -> Self {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, StructArray};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
-use parquet::basic::{Compression, Repetition, Type as Physical};
+use parquet::basic::{Compression, Encoding, Repetition, Type as Physical};
 use parquet::file::properties::{
-    DEFAULT_PAGE_SIZE, EnabledStatistics, WriterProperties, WriterPropertiesPtr,
+    DEFAULT_PAGE_SIZE, EnabledStatistics, WriterProperties, WriterPropertiesPtr, WriterVersion,
 };
 use parquet::schema::types::{ColumnDescPtr, Type, TypePtr};
 
@@ -75,7 +75,8 @@ impl Leaf {
         };
         check(&line, stored, &told)?;
 
-        let rewrite = Rewrite::new(storage, codec);
+        let rewrite = Rewrite::new(storage, told.get_physical_type(), codec);
+        let is_compressed_later = rewrite.as_ref().is_some_and(Rewrite::compresses);
         let filter_rows =
             if storage.has_filter { limits.group_rows.min(MOST_FILTER_ROWS) } else { 0 };
         let seeded = rewrite.as_ref().map_or(0, Rewrite::category_bytes);
@@ -83,7 +84,7 @@ impl Leaf {
         let dictionary_bytes =
             if is_full_size { storage.dictionary_bytes } else { LEAST_DICTIONARY_BYTES };
         let mut properties = WriterProperties::builder()
-            .set_compression(if seeded > 0 { Compression::UNCOMPRESSED } else { codec })
+            .set_compression(if is_compressed_later { Compression::UNCOMPRESSED } else { codec })
             .set_dictionary_enabled(seeded > 0 || storage.has_dictionary != Some(false))
             .set_dictionary_page_size_limit(seeded + dictionary_bytes.max(limits.page_bytes))
             .set_data_page_size_limit(limits.page_bytes)
@@ -93,6 +94,11 @@ impl Leaf {
             } else {
                 EnabledStatistics::None
             });
+        if rewrite.as_ref().is_some_and(|rewrite| rewrite.is_from_version_2) {
+            properties = properties
+                .set_writer_version(WriterVersion::PARQUET_2_0)
+                .set_encoding(Encoding::PLAIN);
+        }
         if let Some(encoding) =
             storage.encoding_for(stored.physical_type()).filter(|_| !is_mistyped)
         {

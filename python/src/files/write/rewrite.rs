@@ -1,11 +1,12 @@
-//! Two things that Parquet's crate cannot write, put into a chunk's pages afterwards: checksums, and a
-//! dictionary that has all of a column's categories in their order.
+//! What Parquet's crate cannot write, put into a chunk's pages afterwards: checksums, a dictionary that
+//! has all of a column's categories in their order, and pages of version 1 with a dictionary of values
+//! of fixed length.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use parquet::basic::{Compression, Encoding, Repetition, Type as Physical};
+use parquet::basic::{Compression, Encoding, PageType, Repetition, Type as Physical};
 use parquet::column::page_store::{PageKey, PageStore, PageStoreArgs, PageStoreFactory};
 use parquet::column::writer::{ColumnCloseResult, get_column_writer, get_typed_column_writer};
 use parquet::data_type::FixedLenByteArrayType;
@@ -54,22 +55,30 @@ impl PageStore for Collected {
 
 pub struct Rewrite {
     has_checksums: bool,
-    /// As a dictionary page has them. If there are any, the encoder leaves its pages uncompressed.
+    /// As a dictionary page has them.
     categories: Vec<u8>,
+    /// The crate gives values of fixed length a dictionary only in pages of version 2, which not all
+    /// readers know.
+    pub is_from_version_2: bool,
     codec: Compression,
 }
 
 impl Rewrite {
     /// `None` where the encoder's pages will do.
-    pub fn new(storage: &Storage, codec: Compression) -> Option<Self> {
+    pub fn new(storage: &Storage, physical: Physical, codec: Compression) -> Option<Self> {
         let kept = storage.categories.as_ref().filter(|categories| !categories.are_too_many());
         let categories = kept.map(|categories| categories.entries.concat()).unwrap_or_default();
         let has_checksums = storage.has_checksums;
-        (has_checksums || !categories.is_empty()).then_some(Self {
-            has_checksums,
-            categories,
-            codec,
-        })
+        let is_from_version_2 = physical == Physical::FIXED_LEN_BYTE_ARRAY
+            && storage.has_dictionary == Some(true)
+            && !storage.has_many_values;
+        Some(Self { has_checksums, categories, is_from_version_2, codec })
+            .filter(|rewrite| has_checksums || rewrite.compresses())
+    }
+
+    /// If so, the encoder must leave its pages uncompressed.
+    pub fn compresses(&self) -> bool {
+        self.is_from_version_2 || !self.categories.is_empty()
     }
 
     pub fn category_bytes(&self) -> usize {
@@ -91,6 +100,7 @@ impl Rewrite {
         let (mut bytes, mut plain_bytes, mut places) = (Vec::with_capacity(length), 0, Vec::new());
         let mut spans = Vec::new();
         for (mut header, mut data) in pages {
+            (header, data) = header.into_version_1(data)?;
             if !self.categories.is_empty() {
                 let leaf = close.metadata.column_descr();
                 if header.is_dictionary() {
@@ -100,6 +110,8 @@ impl Rewrite {
                 } else if header.encoding() == Some(Encoding::RLE_DICTIONARY as i64) {
                     data = renumbered(&data, &places, leaf)?.into();
                 }
+            }
+            if self.compresses() {
                 let plain = data.len();
                 data = compressed(data, self.codec)?;
                 header = header.with_lengths(plain, data.len());
@@ -121,7 +133,12 @@ impl Rewrite {
             .zip(&spans)
             .for_each(|(page, &span)| (page.offset, page.compressed_page_size) = span);
         close.bytes_written = bytes.len() as u64;
+        let mut counts = close.metadata.page_encoding_stats().cloned().unwrap_or_default();
+        for count in counts.iter_mut().filter(|count| count.page_type == PageType::DATA_PAGE_V2) {
+            count.page_type = PageType::DATA_PAGE;
+        }
         close.metadata = (close.metadata.into_builder())
+            .set_page_encoding_stats(counts)
             .set_compression(self.codec)
             .set_dictionary_page_offset((spans[0].0 > 0).then_some(0))
             .set_data_page_offset(spans[0].0)
