@@ -77,7 +77,10 @@ pub(super) fn keep_order(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn Executi
         above.retain(|node| !deals_out(node));
     }
     let is_at_risk = above.iter().any(|parent| parent.benefits_from_input_partitioning()[0]);
-    if is_at_risk && !above.iter().any(|parent| parent.is::<SortPreservingMergeExec>()) {
+    // A node that requires an order shows it already, and may rely on constants that a merge forgets.
+    let is_required =
+        |parent: &Arc<dyn ExecutionPlan>| parent.required_input_ordering()[0].is_some();
+    if is_at_risk && !above.iter().any(is_required) {
         node = Arc::new(SortPreservingMergeExec::new(ordering, node));
     }
     above.into_iter().rev().try_fold(node, |child, parent| {

@@ -123,3 +123,17 @@ async fn with_the_rule_alone_a_second_pass_keeps_the_order() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_the_rule_alone_a_window_keeps_the_constant_that_it_partitions_by() {
+    let config = SessionConfig::new().with_target_partitions(3).with_batch_size(500);
+    let builder = SessionStateBuilder::new().with_default_features().with_config(config);
+    let rule = Arc::new(FractalSortRule::new());
+    let ctx = SessionContext::from(builder.with_physical_optimizer_rule(rule).build());
+    register(&ctx, "t", &split(&pairs(Pattern::Ids, 3000), 2, 500));
+    let whole = "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING";
+    let totals = format!("SELECT *, sum(v) OVER (ORDER BY k {whole}) AS total FROM t");
+    let sql = format!("SELECT *, max(k) OVER (PARTITION BY total ORDER BY v) FROM ({totals})");
+    let (plan, rows) = query(&ctx, &sql).await;
+    assert_eq!((encoded_rows(&rows).len(), metric(&plan, "output_rows")), (3000, 6000));
+}
