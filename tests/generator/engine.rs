@@ -36,7 +36,7 @@ pub struct Engine {
 pub struct Run {
     /// A hash of each.
     pub rows: Result<Vec<u64>, Fault>,
-    /// Without the buffers that stock's nodes in the plan do not reserve.
+    /// Without the buffers that the plan's nodes are known not to reserve.
     pub peak_heap: usize,
     pub has_spilled: bool,
 }

@@ -50,6 +50,8 @@ pub fn sorted_partitions(plan: &Plan) -> usize {
 pub fn unreserved_bytes(plan: &Plan) -> usize {
     const TEXT_OF_VIEWS: usize = 1 << 20;
     const SPILL_READER: usize = 256 << 10;
+    // As with stock's sort, a batch is not reserved once it is made.
+    const BATCH_ON_ITS_WAY: usize = 1 << 20;
     const ENCODED_KEYS: usize = 2 << 20;
     sum(plan, |node| {
         let schema = node.schema();
@@ -59,6 +61,7 @@ pub fn unreserved_bytes(plan: &Plan) -> usize {
         let each = match node.name() {
             "FilterExec" | "RepartitionExec" => text + reader,
             "SortExec(TopK)" => ENCODED_KEYS,
+            "FractalSortExec" => metric(node, "output_bytes").min(BATCH_ON_ITS_WAY),
             _ => 0,
         };
         each * node.output_partitioning().partition_count()
