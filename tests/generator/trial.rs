@@ -79,6 +79,7 @@ impl Trial<'_> {
             Err(fault) if fault.kind == Kind::Order && !keeps_order(&self.plan(&stock)?) => {
                 self.note(Event::Unordered)
             }
+            Err(fault) if self.left_before_refusal(&fault) => self.note(Event::RefusedClaim),
             Err(fault) if self.is_misled(&fault, &plain_plan, &stock)? => self.note(Event::Misled),
             Err(fault) if self.stock_shares(&fault, &answer, stock) => {
                 self.note(Event::StockToo(fault.kind))
@@ -143,6 +144,16 @@ impl Trial<'_> {
             && self.tables.order.iter().any(|key| fault.detail.contains(&key.column.sql))
             && self.query.doubts().table_lies
             && self.settings.limit().is_some_and(|limit| limit < ample)
+    }
+
+    /// A reader that drops the stream has had rows that a refusal would have taken back.
+    fn left_before_refusal(&mut self, fault: &Fault) -> bool {
+        let whole = Settings { drops_after: None, ..self.settings.clone() };
+        fault.kind == Kind::Order
+            && self.settings.drops_after.is_some()
+            && self.plan(&whole).is_ok_and(|plan| {
+                self.engine.run(plan, &whole).rows.is_err_and(|fault| self.is_fair_refusal(&fault))
+            })
     }
 
     /// Whether a false claim that DataFusion's planner has believed accounts for `fault`.
