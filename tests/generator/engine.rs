@@ -36,8 +36,9 @@ pub struct Engine {
 pub struct Run {
     /// A hash of each.
     pub rows: Result<Vec<u64>, Fault>,
-    /// Without the buffers that the plan's nodes are known not to reserve.
     pub peak_heap: usize,
+    /// The part of that which the plan's nodes are known not to reserve.
+    pub unreserved: usize,
     pub has_spilled: bool,
 }
 
@@ -89,12 +90,12 @@ impl Engine {
         allocator::start_counting();
         let mut rows = self.watch(read(Arc::clone(&plan), context, settings.drops_after));
         let (peak_heap, has_spilled) = (allocator::peak_bytes(), has_spilled(&plan));
-        let peak_heap = peak_heap.saturating_sub(unreserved_bytes(&plan));
+        let unreserved = unreserved_bytes(&plan);
         drop(plan);
         if !rows.as_ref().is_err_and(|fault| fault.kind == Kind::Hang) {
             rows = self.await_release(&env).and(rows);
         }
-        Run { rows, peak_heap, has_spilled }
+        Run { rows, peak_heap, unreserved, has_spilled }
     }
 
     fn state(&self, settings: &Settings) -> SessionState {

@@ -72,7 +72,7 @@ impl Trial<'_> {
 
         let run = self.engine.run(plan, self.settings);
         self.events.extend(run.has_spilled.then_some(Event::Spilled));
-        self.check_heap(run.peak_heap, &stock)?;
+        self.check_heap(run.peak_heap.saturating_sub(run.unreserved), &stock)?;
         match self.compare(run, &answer) {
             Ok(()) => self.note(Event::Matched),
             Err(fault) if self.is_fair_refusal(&fault) => self.note(Event::RefusedClaim),
