@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 
 use crate::keys::{Bound, Cut};
 use crate::payload::{Batch, Copying, child_types};
-use crate::sorter::{Fold, Output, Pile, Scratch, Shape, Sizes, Sorted};
+use crate::sorter::{Fold, Output, Scratch, Shape, Sizes, Sorted, Unsorted};
 
 /// With a limit under this share of the rows, it pays to drop the rest before sorting.
 const PRUNED_SHARE: usize = 8;
@@ -79,59 +79,61 @@ fn first_rows(
     let keys: Vec<ArrayRef> = columns.iter().map(|key| Arc::clone(&key.values)).collect();
     let all = shape.prepare(vec![numbers(0..keys[0].len() as u32)], &keys)?;
     let scratch = &mut Scratch::default();
-    let mut pile = Pile::new(Arc::clone(&shape));
+    let mut unsorted = Unsorted::new(Arc::clone(&shape));
     // Under a small limit, rows after the last of those found so far are dropped as they come.
     let mut cut = None::<Cut>;
-    for start in (0..all.rows).step_by(Pile::MAX_BATCH_ROWS).filter(|_| limit > 0) {
-        let batch = all.slice(start..all.rows.min(start + Pile::MAX_BATCH_ROWS));
-        pile.push(match &cut {
+    for start in (0..all.rows).step_by(Unsorted::MAX_BATCH_ROWS).filter(|_| limit > 0) {
+        let batch = all.slice(start..all.rows.min(start + Unsorted::MAX_BATCH_ROWS));
+        unsorted.push(match &cut {
             Some(cut) => cut.keep(&shape.keys, batch)?,
             None => batch,
         });
-        if limit < all.rows / PRUNED_SHARE && pile.rows() >= 2 * limit {
-            let kept = first_batches(pile.take(), limit, shape.types.len(), scratch)?;
+        if limit < all.rows / PRUNED_SHARE && unsorted.rows() >= 2 * limit {
+            let kept = first_batches(unsorted.take(), limit, shape.types.len(), scratch)?;
             let last = kept.last().map(|last| shape.keys.words_of(last, last.rows - 1));
             cut = last.map(|last| Cut::new(&shape.keys, &Bound::before(last)));
-            kept.into_iter().for_each(|batch| pile.push_sorted(batch));
+            kept.into_iter().for_each(|batch| unsorted.push_sorted(batch));
         }
     }
     let mut order = Vec::with_capacity(limit);
-    for_each_batch(pile, limit, 1, scratch, |batch| {
+    for_each_batch(unsorted, limit, 1, scratch, |batch| {
         order.extend_from_slice(batch.columns[0].as_primitive::<UInt32Type>().values());
     })?;
     Ok(order)
 }
 
 fn first_batches(
-    pile: Pile,
+    unsorted: Unsorted,
     limit: usize,
     columns: usize,
     scratch: &mut Scratch,
 ) -> Result<Vec<Batch>, ArrowError> {
     let mut batches = Vec::new();
-    for_each_batch(pile, limit, columns, scratch, |batch| batches.push(batch))?;
+    for_each_batch(unsorted, limit, columns, scratch, |batch| batches.push(batch))?;
     Ok(batches)
 }
 
-/// Calls `visit` with the first `columns` columns of the first `limit` rows of `pile`, in order.
+/// Calls `visit` with the first `columns` columns of the first `limit` rows of `unsorted`, in order.
 fn for_each_batch(
-    mut pile: Pile,
+    mut unsorted: Unsorted,
     limit: usize,
     columns: usize,
     scratch: &mut Scratch,
     mut visit: impl FnMut(Batch),
 ) -> Result<(), ArrowError> {
-    let (sizes, in_order) = (Sizes::new(pile.load(), 1, usize::MAX), pile.arrange(scratch));
+    let (sizes, in_order) = (Sizes::new(unsorted.load(), 1, usize::MAX), unsorted.arrange(scratch));
     let sorted = if in_order || sizes.one_leaf {
-        Sorted::of_batches(pile, in_order, sizes)?
+        Sorted::of_batches(unsorted, in_order, sizes)?
     } else {
-        let tree = pile.place(sizes.bins);
-        let (fold, lots) = Fold::new(pile, tree, sizes)?;
-        let chunks =
-            lots.into_iter().map(|lot| fold.fold(lot, scratch)).collect::<Result<_, _>>()?;
+        let tree = unsorted.place(sizes.bins);
+        let (fold, unfolded) = Fold::new(unsorted, tree, sizes)?;
+        let chunks = unfolded
+            .into_iter()
+            .map(|input| fold.fold(input, scratch))
+            .collect::<Result<_, _>>()?;
         fold.finish(chunks, true)
     };
-    let batch_rows = Pile::MAX_BATCH_ROWS;
+    let batch_rows = Unsorted::MAX_BATCH_ROWS;
     let output =
         Output { columns, copying: Copying::NOTHING, ordered: true, batch_rows, first_rank: None };
     let mut ranks = 0..limit.min(sorted.rows());

@@ -1,4 +1,4 @@
-//! Turning segments into batches ahead of the reader, on several tasks. The reader only passes them on.
+//! Turning ranges into batches ahead of the reader, on several tasks. The reader only passes them on.
 //!
 //! The reader may stop at any row, so an error that was met ahead of it waits behind the rows before.
 
@@ -13,7 +13,7 @@ use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use tokio::sync::oneshot;
 
-use super::segment::{Segment, Segments};
+use super::range::{SortedRange, SortedRanges};
 use super::sort::Sort;
 use crate::payload::{Batch, Copying, Rows, moved_bytes};
 use crate::sorter::Sizes;
@@ -21,37 +21,36 @@ use crate::tasks;
 
 /// Batches that are to become one.
 #[derive(Default)]
-struct Group {
+struct ShortBatches {
     parts: Vec<Batch>,
     rows: usize,
     bytes: usize,
 }
 
-/// Consecutive rows of one segment: one task's work.
+/// Consecutive rows of one range: one task's work.
 struct Job {
     sort: Arc<Sort>,
     /// `None` for the job after the last, which only passes on what that one left.
-    segment: Option<Arc<Segment>>,
+    range: Option<Arc<SortedRange>>,
     ranks: Range<usize>,
-    /// The output rows before the segment.
+    /// The output rows before the range.
     first_rank: usize,
     /// A leaf seldom ends where a batch does. Each job hands the rows left over to the next.
-    left_over: BoxFuture<'static, Group>,
-    hand_over: oneshot::Sender<Group>,
+    left_over: BoxFuture<'static, ShortBatches>,
+    hand_over: oneshot::Sender<ShortBatches>,
 }
 
 /// Some batches of a job, and the rest of the job if there is any.
 type Step = (Vec<Result<RecordBatch>>, Option<Job>);
 
 impl Sort {
-    /// The first `fetch` rows of `segments`.
+    /// The first `fetch` rows of `ranges`.
     pub(super) fn emit(
         self: &Arc<Self>,
-        segments: Segments,
+        ranges: SortedRanges,
         fetch: Option<usize>,
     ) -> BoxStream<'static, Result<RecordBatch>> {
-        let (tasks, jobs) =
-            (segments.tasks, self.jobs(segments.stream, fetch.unwrap_or(usize::MAX)));
+        let (tasks, jobs) = (ranges.tasks, self.jobs(ranges.stream, fetch.unwrap_or(usize::MAX)));
         let steps = match tasks {
             1 => jobs.and_then(|job| job.step(true)).boxed(),
             _ => jobs
@@ -80,12 +79,12 @@ impl Sort {
 
     fn jobs(
         self: &Arc<Self>,
-        segments: BoxStream<'static, Result<Segment>>,
+        ranges: BoxStream<'static, Result<SortedRange>>,
         fetch: usize,
     ) -> BoxStream<'static, Result<Job>> {
         let jobs = Jobs {
             sort: Arc::clone(self),
-            segments: Some(segments),
+            ranges: Some(ranges),
             current: None,
             first_rank: 0,
             fetch,
@@ -100,51 +99,51 @@ impl Sort {
 struct Jobs {
     sort: Arc<Sort>,
     /// Dropped at the limit, which stops whatever makes them.
-    segments: Option<BoxStream<'static, Result<Segment>>>,
+    ranges: Option<BoxStream<'static, Result<SortedRange>>>,
     /// With its first row that no job has.
-    current: Option<(Arc<Segment>, usize)>,
+    current: Option<(Arc<SortedRange>, usize)>,
     first_rank: usize,
     fetch: usize,
-    left_over: Option<oneshot::Receiver<Group>>,
-    /// What ended the segments. It follows the last job.
+    left_over: Option<oneshot::Receiver<ShortBatches>>,
+    /// What ended the ranges. It follows the last job.
     error: Option<DataFusionError>,
 }
 
 impl Jobs {
     async fn next(&mut self) -> Result<Option<Job>> {
         while self.current.is_none() {
-            let next = match self.segments.as_mut().filter(|_| self.first_rank < self.fetch) {
-                Some(segments) => segments.next().await,
+            let next = match self.ranges.as_mut().filter(|_| self.first_rank < self.fetch) {
+                Some(ranges) => ranges.next().await,
                 None => None,
             };
-            let Some(segment) = next.and_then(|next| next.map_err(|e| self.error = Some(e)).ok())
+            let Some(range) = next.and_then(|next| next.map_err(|e| self.error = Some(e)).ok())
             else {
-                if self.segments.take().is_some() && self.left_over.is_some() {
+                if self.ranges.take().is_some() && self.left_over.is_some() {
                     return Ok(Some(self.job(None, 0..0)));
                 }
                 return self.error.take().map_or(Ok(None), Err);
             };
-            self.current = (segment.rows() > 0).then(|| (Arc::new(segment), 0));
+            self.current = (range.rows() > 0).then(|| (Arc::new(range), 0));
         }
-        let Some((segment, rank)) = self.current.take() else { return Ok(None) };
-        let rows = segment.rows().min(self.fetch - self.first_rank);
-        let end = segment.job_end(rank, self.sort.batch_rows).min(rows);
-        self.current = (end < rows).then(|| (Arc::clone(&segment), end));
-        let job = self.job(Some(segment), rank..end);
+        let Some((range, rank)) = self.current.take() else { return Ok(None) };
+        let rows = range.rows().min(self.fetch - self.first_rank);
+        let end = range.job_end(rank, self.sort.batch_rows).min(rows);
+        self.current = (end < rows).then(|| (Arc::clone(&range), end));
+        let job = self.job(Some(range), rank..end);
         self.first_rank += if end == rows { rows } else { 0 };
         Ok(Some(job))
     }
 
-    fn job(&mut self, segment: Option<Arc<Segment>>, ranks: Range<usize>) -> Job {
+    fn job(&mut self, range: Option<Arc<SortedRange>>, ranks: Range<usize>) -> Job {
         let (hand_over, receiver) = oneshot::channel();
         // If the job before has failed, its error comes first and this one's batches are not seen.
         let left_over = match self.left_over.replace(receiver) {
             Some(receiver) => receiver.map(Result::unwrap_or_default).boxed(),
-            None => ready(Group::default()).boxed(),
+            None => ready(ShortBatches::default()).boxed(),
         };
         Job {
             sort: Arc::clone(&self.sort),
-            segment,
+            range,
             ranks,
             first_rank: self.first_rank,
             left_over,
@@ -157,44 +156,44 @@ impl Job {
     /// `in_place` is on the reader's task.
     async fn step(mut self, in_place: bool) -> Result<Step> {
         let sort = Arc::clone(&self.sort);
-        if in_place && self.first_rank + self.ranks.start > 0 && self.segment.is_some() {
+        if in_place && self.first_rank + self.ranks.start > 0 && self.range.is_some() {
             tokio::task::yield_now().await;
         }
-        let is_last = self.segment.is_none();
+        let is_last = self.range.is_none();
         let (joined_bytes, measure) =
-            self.segment.as_ref().map_or((0, moved_bytes as _), |segment| segment.joining());
-        let batches = match &self.segment {
-            Some(segment) => sort.reconstructing(|scratch| {
-                segment.reconstruct(&sort, &mut self.ranks, self.first_rank, scratch)
+            self.range.as_ref().map_or((0, moved_bytes as _), |range| range.joining());
+        let batches = match &self.range {
+            Some(range) => sort.reconstructing(|scratch| {
+                range.reconstruct(&sort, &mut self.ranks, self.first_rank, scratch)
             })?,
             None => Vec::new(),
         };
-        // The last job to let go of a segment frees it, so that falls to a task too.
-        self.segment.take_if(|_| self.ranks.is_empty());
+        // The last job to let go of a range frees it, so that falls to a task too.
+        self.range.take_if(|_| self.ranks.is_empty());
 
-        let (mut open, mut groups) = ((&mut self.left_over).await, Vec::new());
+        let (mut open, mut closed) = ((&mut self.left_over).await, Vec::new());
         for batch in batches {
             let bytes =
                 if batch.rows == sort.batch_rows { 0 } else { batch.bytes(batch.rows, measure) };
             if open.rows + batch.rows > sort.batch_rows || open.bytes + bytes > joined_bytes {
-                groups.push(std::mem::take(&mut open));
+                closed.push(std::mem::take(&mut open));
             }
             (open.rows, open.bytes) = (open.rows + batch.rows, open.bytes + bytes);
             open.parts.push(batch);
         }
         if is_last || open.rows == sort.batch_rows {
-            groups.push(std::mem::take(&mut open));
+            closed.push(std::mem::take(&mut open));
         }
-        let rest = match self.segment {
+        let rest = match self.range {
             Some(_) => Some(Self { left_over: ready(open).boxed(), ..self }),
             None => self.hand_over.send(open).ok().and(None),
         };
-        let batches = groups.into_iter().flat_map(Group::joined).map(&sort.project);
+        let batches = closed.into_iter().flat_map(ShortBatches::joined).map(&sort.project);
         Ok((sort.metrics.reconstructing(|| batches.collect()), rest))
     }
 }
 
-impl Group {
+impl ShortBatches {
     /// One batch, unless some column cannot address that many rows.
     fn joined(self) -> Vec<Batch> {
         let joined = (self.parts.len() > 1)

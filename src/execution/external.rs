@@ -1,4 +1,4 @@
-//! One pass from inputs to segments: in memory if they fit, and else a key range at a time.
+//! One pass from inputs to sorted key ranges: a single one if the rows fit in memory.
 
 use std::sync::Arc;
 
@@ -14,10 +14,10 @@ use super::footprint::ARRAY_BYTES;
 use super::ingest::{Ingest, Pass};
 use super::ledger::Claim;
 use super::limit::Limit;
+use super::range::SortedRanges;
 use super::runs::{Spilled, WORKING_MULTIPLE};
-use super::segment::Segments;
 use super::sort::{Input, Sort};
-use crate::sorter::{Counted, Load, Pile, Sizes};
+use crate::sorter::{Counted, Load, Sizes, Unsorted};
 use crate::spill::{KeyRange, Ranges, Run, Spill};
 use crate::tasks::{self, joined};
 
@@ -49,7 +49,7 @@ impl Sort {
             ..Pass::new(&sort, sort.threads, 0, spill)
         });
         stream::once(pass.sort(inputs))
-            .map_ok(move |segments| sort.emit(segments, fetch))
+            .map_ok(move |ranges| sort.emit(ranges, fetch))
             .try_flatten()
             .boxed()
     }
@@ -57,7 +57,7 @@ impl Sort {
 
 impl Pass {
     /// Reads `inputs` to their end. Boxed because sorting a spilled range calls it again.
-    fn sort(self: Arc<Self>, inputs: Vec<Input>) -> BoxFuture<'static, Result<Segments>> {
+    fn sort(self: Arc<Self>, inputs: Vec<Input>) -> BoxFuture<'static, Result<SortedRanges>> {
         async move {
             let count = inputs.len();
             let read = |input: Input| {
@@ -75,13 +75,16 @@ impl Pass {
         .boxed()
     }
 
-    /// The segments of rows that have all been read.
-    pub(super) async fn finish(self: Arc<Self>, mut ingests: Vec<Ingest>) -> Result<Segments> {
+    /// The key ranges of rows that have all been read.
+    pub(super) async fn finish(self: Arc<Self>, mut ingests: Vec<Ingest>) -> Result<SortedRanges> {
         if ingests.iter().any(Ingest::is_counting) {
-            if ingests.iter().all(|ingest| ingest.held.pile.rows() == 0 && !ingest.has_spilled()) {
-                let (tallies, claims): (Vec<_>, Vec<_>) =
-                    ingests.into_iter().map(|ingest| (ingest.tally, ingest.held.claim)).unzip();
-                let counted = Counted::new(&self.sort.shape, tallies.into_iter().flatten());
+            if ingests
+                .iter()
+                .all(|ingest| ingest.held.unsorted.rows() == 0 && !ingest.has_spilled())
+            {
+                let (inputs, claims): (Vec<_>, Vec<_>) =
+                    ingests.into_iter().map(|ingest| (ingest.counting, ingest.held.claim)).unzip();
+                let counted = Counted::new(&self.sort.shape, inputs.into_iter().flatten());
                 return Ok(self.sort.counted(counted, Claim::join(claims)));
             }
             ingests = each(ingests, |ingest| ingest.uncount().boxed()).await?;
@@ -90,50 +93,54 @@ impl Pass {
             return self.finish_spilled(ingests).await;
         }
         let parts =
-            ingests.into_iter().map(|mut ingest| (ingest.held.take_pile(), ingest.held.claim));
-        let (piles, claims): (Vec<_>, Vec<_>) = parts.unzip();
-        let Some(claim) = Claim::join(claims) else { return Ok(Segments::none()) };
-        self.sort.segment(self.one_pile(piles), claim, self.threads, self.depth > 0).await
+            ingests.into_iter().map(|mut ingest| (ingest.held.take_unsorted(), ingest.held.claim));
+        let (parts, claims): (Vec<_>, Vec<_>) = parts.unzip();
+        let Some(claim) = Claim::join(claims) else { return Ok(SortedRanges::none()) };
+        self.sort.sort_range(self.joined_rows(parts), claim, self.threads, self.depth > 0).await
     }
 
     /// The rows that stayed in memory, and then the key ranges on disk.
-    async fn finish_spilled(self: Arc<Self>, ingests: Vec<Ingest>) -> Result<Segments> {
+    async fn finish_spilled(self: Arc<Self>, ingests: Vec<Ingest>) -> Result<SortedRanges> {
         // In two steps, since any partition may yet give up keeping rows for all.
         let ingests = each(ingests, |ingest| ingest.keep_first_keys().boxed()).await?;
-        let (mut piles, mut spilled, mut claims) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut parts, mut spilled, mut claims) = (Vec::new(), Vec::new(), Vec::new());
         for ingest in each(ingests, |ingest| ingest.spill().boxed()).await? {
-            piles.extend(ingest.kept.map(Kept::into_pile));
+            parts.extend(ingest.kept.map(Kept::into_unsorted));
             spilled.push(ingest.spilled);
             claims.push(ingest.held.claim);
         }
-        let Some(mut claim) = Claim::join(claims) else { return Ok(Segments::none()) };
-        let (kept, threads) = (self.one_pile(piles), self.threads);
+        let Some(mut claim) = Claim::join(claims) else { return Ok(SortedRanges::none()) };
+        let (kept, threads) = (self.joined_rows(parts), self.threads);
         if kept.0.rows() == 0 {
             return self.ranges(spilled, claim).await;
         }
         let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
         let loan = claim.lend(claim.size().saturating_sub(index_bytes));
-        let first = self.sort.segment(kept, loan, threads, false).await;
+        let first = self.sort.sort_range(kept, loan, threads, false).await;
         let later = async move {
             claim.reclaim(usize::MAX).await;
             tasks::spawn(self.ranges(spilled, claim)).await
         };
         let sorts = stream::iter([Ok(ready(first).boxed()), Ok(later.boxed())]);
-        Ok(Segments::chain(sorts.boxed(), threads))
+        Ok(SortedRanges::chain(sorts.boxed(), threads))
     }
 
-    /// Each of `piles` comes with the memory that it takes, and so does the result.
-    fn one_pile(&self, piles: Vec<(Pile, usize)>) -> (Pile, usize) {
-        let (mut all, mut all_bytes) = (Pile::new(Arc::clone(&self.sort.shape)), 0);
-        for (pile, bytes) in piles {
-            all.append(pile);
+    /// Each of `parts` comes with the memory that it takes, and so does the result.
+    fn joined_rows(&self, parts: Vec<(Unsorted, usize)>) -> (Unsorted, usize) {
+        let (mut all, mut all_bytes) = (Unsorted::new(Arc::clone(&self.sort.shape)), 0);
+        for (unsorted, bytes) in parts {
+            all.append(unsorted);
             all_bytes += bytes;
         }
         (all, all_bytes)
     }
 
-    /// The segments of the key ranges of `spilled`, which are read and folded ahead of time.
-    async fn ranges(self: Arc<Self>, spilled: Vec<Spilled>, mut claim: Claim) -> Result<Segments> {
+    /// The key ranges of `spilled`, which are read and folded ahead of time.
+    async fn ranges(
+        self: Arc<Self>,
+        spilled: Vec<Spilled>,
+        mut claim: Claim,
+    ) -> Result<SortedRanges> {
         let index_bytes: usize = spilled.iter().map(|spilled| spilled.index_bytes).sum();
         let (partitions, spill) = (spilled.len(), Arc::clone(&self.disk()?.spill));
         let runs: Vec<Run> = spilled.into_iter().flat_map(|spilled| spilled.runs).collect();
@@ -182,13 +189,13 @@ impl Pass {
             claim.reclaim(usize::MAX).await;
             joined(SpawnedTask::spawn_blocking(move || drop(ranges)).await.map(Ok))
         });
-        Ok(Segments::chain(sorts, threads))
+        Ok(SortedRanges::chain(sorts, threads))
     }
 
     /// The memory to sort `range` in, at most `room`, and how much of it to read at a time.
     fn cost(&self, range: &KeyRange, room: usize) -> (usize, usize) {
         let shape = &self.sort.shape;
-        let bytes = range.bytes + range.pieces() * shape.types.len() * ARRAY_BYTES;
+        let bytes = range.bytes + range.slices() * shape.types.len() * ARRAY_BYTES;
         let load = Load::new(shape, range.rows, range.bytes);
         let (least, best) = (load.least_workspace(), Sizes::new(load, 1, usize::MAX).workspace);
         let wanted = bytes

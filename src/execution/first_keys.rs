@@ -1,7 +1,7 @@
 //! Keeping the first keys in memory, so that an input that is a little too large costs a little.
 //!
 //! When memory first runs out, a key is chosen for all partitions. Rows before it stay, and are the
-//! first segment of the output. Only the others are spilled. If the rows that stay come to fill the
+//! first range of the output. Only the others are spilled. If the rows that stay come to fill the
 //! memory after all, they are spilled too, and nothing stays from then on.
 
 use std::future::ready;
@@ -14,7 +14,7 @@ use super::footprint::Footprint;
 use super::held::{Held, MIN_RUN_BYTES};
 use crate::keys::Cut;
 use crate::payload::owned_bytes;
-use crate::sorter::{Pile, Shape};
+use crate::sorter::{Shape, Unsorted};
 use crate::tasks;
 
 /// The rows that stay are meant to take this share of the memory in the end. The rest is for runs.
@@ -46,7 +46,7 @@ impl FirstKeys {
 
     /// A copy of the rows in `held` takes `copy_bytes`.
     fn choose_end(&self, held: &Held, copy_bytes: usize) -> Option<Arc<Cut>> {
-        let rows = held.pile.rows();
+        let rows = held.unsorted.rows();
         let share = match (self.expected_rows)().filter(|&expected| expected >= rows) {
             Some(expected) => {
                 let expected_bytes = copy_bytes as f64 / rows as f64 * expected as f64;
@@ -57,7 +57,8 @@ impl FirstKeys {
         };
         let is_worth_it =
             share >= MIN_KEY_SHARE && held.footprint.bytes >= MIN_RUN_SHARE * MIN_RUN_BYTES;
-        is_worth_it.then(|| Arc::new(Cut::new(&held.sort.shape.keys, &held.pile.quantile(share))))
+        is_worth_it
+            .then(|| Arc::new(Cut::new(&held.sort.shape.keys, &held.unsorted.quantile(share))))
     }
 
     fn give_up(&self) {
@@ -72,21 +73,21 @@ impl FirstKeys {
 /// The rows of one partition that stay.
 pub(super) struct Kept {
     first: Arc<FirstKeys>,
-    pile: Pile,
+    unsorted: Unsorted,
     footprint: Footprint,
 }
 
 impl Kept {
     pub fn new(first: &Arc<FirstKeys>, shape: &Arc<Shape>) -> Self {
-        let pile = Pile::new(Arc::clone(shape));
-        Self { first: Arc::clone(first), pile, footprint: Footprint::default() }
+        let unsorted = Unsorted::new(Arc::clone(shape));
+        Self { first: Arc::clone(first), unsorted, footprint: Footprint::default() }
     }
 
     /// With the least room to sort them in.
     pub fn bytes(&self) -> usize {
-        match self.pile.rows() {
+        match self.unsorted.rows() {
             0 => 0,
-            _ => self.footprint.bytes + self.pile.load().least_workspace(),
+            _ => self.footprint.bytes + self.unsorted.load().least_workspace(),
         }
     }
 
@@ -95,7 +96,7 @@ impl Kept {
         if self.first.is_given_up() {
             return Ok(());
         }
-        let copies = held.pile.batches().map(|batch| batch.bytes(batch.rows, owned_bytes));
+        let copies = held.unsorted.batches().map(|batch| batch.bytes(batch.rows, owned_bytes));
         let copy_bytes: usize = copies.sum();
         let end = self.first.end.get_or_init(|| self.first.choose_end(held, copy_bytes));
         // Both sides are copied, which frees each batch in turn, unless batches share their values.
@@ -104,7 +105,8 @@ impl Kept {
             self.first.give_up();
             return Ok(());
         };
-        let (sort, batches) = (Arc::clone(&held.sort), held.take_pile().0.into_batches().collect());
+        let (sort, batches) =
+            (Arc::clone(&held.sort), held.take_unsorted().0.into_batches().collect());
         let split = move |batch, _| {
             ready(sort.metrics.folding(|| end.split(&sort.shape.keys, batch)).map_err(Into::into))
         };
@@ -113,11 +115,11 @@ impl Kept {
                 let mut price = self.footprint.price(&first, false);
                 price.bytes += price.uniting;
                 self.footprint.add(price);
-                self.pile.push(first);
+                self.unsorted.push(first);
             }
             if later.rows > 0 {
                 held.footprint.add(held.price(&later));
-                held.pile.push(later);
+                held.unsorted.push(later);
             }
         }
         Ok(())
@@ -126,23 +128,23 @@ impl Kept {
     /// Gives up for all partitions if spilling what is left in `held` would free too little of the
     /// `full_bytes` that did not suffice.
     pub fn give_up_if_crowding(&self, held: &Held, full_bytes: usize) {
-        if held.pile.rows() == 0 || self.bytes() > full_bytes - full_bytes / MIN_RUN_SHARE {
+        if held.unsorted.rows() == 0 || self.bytes() > full_bytes - full_bytes / MIN_RUN_SHARE {
             self.first.give_up();
         }
     }
 
     /// Puts its rows back in `held` if any partition has given up.
     pub fn return_if_given_up(&mut self, held: &mut Held) {
-        if self.first.is_given_up() && self.pile.rows() > 0 {
+        if self.first.is_given_up() && self.unsorted.rows() > 0 {
             // They came first.
-            let later = std::mem::replace(&mut held.pile, self.pile.take());
-            held.pile.append(later);
+            let later = std::mem::replace(&mut held.unsorted, self.unsorted.take());
+            held.unsorted.append(later);
             held.footprint.bytes += std::mem::take(&mut self.footprint).bytes;
         }
     }
 
     /// With the memory that it takes.
-    pub fn into_pile(self) -> (Pile, usize) {
-        (self.pile, self.footprint.bytes)
+    pub fn into_unsorted(self) -> (Unsorted, usize) {
+        (self.unsorted, self.footprint.bytes)
     }
 }

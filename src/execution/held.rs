@@ -8,7 +8,7 @@ use super::footprint::{ARRAY_BYTES, Footprint, Price};
 use super::ledger::Claim;
 use super::sort::Sort;
 use crate::payload::{Batch, Rows, moved_bytes, owned_bytes};
-use crate::sorter::{Load, Pile};
+use crate::sorter::{Load, Unsorted};
 use crate::spill::Spill;
 
 /// Less than this is not worth a run: its index would take a large part of what it frees.
@@ -28,9 +28,9 @@ pub(super) struct Held {
     /// The tasks that it may use while its siblings are at work too.
     pub threads: usize,
     pub claim: Claim,
-    pub pile: Pile,
+    pub unsorted: Unsorted,
     pub footprint: Footprint,
-    /// The memory that the partition uses for anything but the pile.
+    /// The memory that the partition uses for anything but these batches.
     pub beside: usize,
     /// The most that rows may pin without using it, however large the pool.
     pub max_unused: usize,
@@ -49,7 +49,7 @@ impl Held {
             sort: Arc::clone(sort),
             threads,
             claim,
-            pile: Pile::new(Arc::clone(&sort.shape)),
+            unsorted: Unsorted::new(Arc::clone(&sort.shape)),
             footprint: empty_footprint(spill.as_deref()),
             beside: 0,
             max_unused: usize::MAX,
@@ -59,9 +59,9 @@ impl Held {
         }
     }
 
-    /// Piles up `rest`: as it is if there is room, or else a copy of as much as fits at a time.
+    /// Holds `rest`: as it is if there is room, or else a copy of as much as fits at a time.
     /// Returns the rows that need room to be made first. `freeable` is what that could free beside
-    /// the pile, and `None` if there is no way to make room.
+    /// the unsorted rows, and `None` if there is no way to make room.
     pub async fn add(&mut self, mut rest: Batch, freeable: Option<usize>) -> Result<Option<Batch>> {
         let mut most_bytes = usize::MAX;
         loop {
@@ -70,7 +70,7 @@ impl Held {
             let needed = self.needed(rest.rows, moved, price.bytes);
             if is_lean && self.claim.may_hold_after_loans(needed).await {
                 self.footprint.add(price);
-                self.sort.metrics.folding(|| self.pile.push(rest));
+                self.sort.metrics.folding(|| self.unsorted.push(rest));
                 return Ok(None);
             }
             let freeable = freeable.map_or(0, |beside| self.footprint.bytes + beside);
@@ -98,7 +98,7 @@ impl Held {
             self.sort.metrics.folding(|| -> Result<()> {
                 let copy = Rows::of([&rest]).narrow(0..rows).compacted(None, most_bytes)?;
                 self.footprint.add(self.footprint.price(&copy, false));
-                self.pile.push(copy);
+                self.unsorted.push(copy);
                 Ok(())
             })?;
             if rows == rest.rows {
@@ -128,7 +128,7 @@ impl Held {
     /// The memory to hold with `rows` more rows, of which moving copies `moved`, and which cost
     /// `bytes`. It includes room to work in, so that neither spilling nor emitting has to ask for any.
     pub fn needed(&self, rows: usize, moved: usize, bytes: usize) -> usize {
-        let load = self.pile.load();
+        let load = self.unsorted.load();
         let load = Load::new(&self.sort.shape, load.rows + rows, load.bytes + moved);
         self.in_use() + bytes + if load.rows > 0 { load.least_workspace() } else { 0 }
     }
@@ -138,9 +138,9 @@ impl Held {
     }
 
     /// With the memory that it takes.
-    pub fn take_pile(&mut self) -> (Pile, usize) {
+    pub fn take_unsorted(&mut self) -> (Unsorted, usize) {
         let empty = empty_footprint(self.spill.as_deref());
-        (self.pile.take(), std::mem::replace(&mut self.footprint, empty).bytes)
+        (self.unsorted.take(), std::mem::replace(&mut self.footprint, empty).bytes)
     }
 }
 

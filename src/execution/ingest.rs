@@ -12,7 +12,7 @@ use super::limit::{Limit, MAX_UNUSED_BYTES, Pruner};
 use super::runs::{Disk, Spilled};
 use super::sort::{Batches, Sort};
 use crate::payload::{Batch, Interner};
-use crate::sorter::{Counted, Pile, Tally};
+use crate::sorter::{Counted, Counting, Unsorted};
 use crate::spill::Spill;
 use crate::tasks;
 
@@ -53,7 +53,7 @@ pub(super) struct Ingest {
     pub held: Held,
     pub spilled: Spilled,
     pub kept: Option<Kept>,
-    pub tally: Option<Tally>,
+    pub counting: Option<Counting>,
     partition: usize,
     pruner: Option<Pruner>,
     interners: Vec<Interner>,
@@ -67,16 +67,16 @@ impl Ingest {
         let mut held = Held::new(&pass.sort, (pass.threads / siblings).max(1), claim, spill);
         held.pays_for_uniting = is_input;
         held.max_unused = if pass.limit.is_some() { MAX_UNUSED_BYTES } else { usize::MAX };
-        // A range from disk is in memory all at once, and its pieces are too short to be worth it.
+        // A range from disk is in memory all at once, and its slices are too short to be worth it.
         let interned = if is_input { shape.types.len() } else { 0 };
         let interned_bytes = held.claim.expected() / INTERNED_SHARE;
-        let tally = Tally::new(shape, held.claim.expected() / COUNTERS_SHARE);
+        let counting = Counting::new(shape, held.claim.expected() / COUNTERS_SHARE);
         Self {
             pass: Arc::clone(pass),
             held,
             spilled: Spilled::default(),
             kept: pass.first_keys.as_ref().map(|first| Kept::new(first, shape)),
-            tally: tally.filter(|_| is_input && pass.limit.is_none()),
+            counting: counting.filter(|_| is_input && pass.limit.is_none()),
             partition,
             pruner: pass.limit.as_ref().map(|limit| Pruner::new(limit, partition)),
             interners: (0..interned).map(|_| Interner::new(interned_bytes)).collect(),
@@ -109,15 +109,15 @@ impl Ingest {
     pub async fn add(&mut self, batch: Batch) -> Result<()> {
         self.held.source_keeps =
             batch.columns.first().is_some_and(|column| Arc::strong_count(column) > 1);
-        for (number, part) in Pile::parts_of(batch).enumerate() {
+        for (number, part) in Unsorted::parts_of(batch).enumerate() {
             if let Some(part) = self.sift(part)? {
                 self.hold(part).await?;
-                let rows = self.held.pile.rows();
+                let rows = self.held.unsorted.rows();
                 if let Some(pruner) = self.pruner.as_mut().filter(|pruner| pruner.is_due(rows)) {
                     pruner.prune(&mut self.held).await?;
                 }
             }
-            if self.tally.as_ref().is_some_and(Tally::has_given_up) {
+            if self.counting.as_ref().is_some_and(Counting::has_given_up) {
                 self.uncount().await?;
             }
             if number > 0 {
@@ -131,10 +131,10 @@ impl Ingest {
     pub fn sift(&mut self, mut batch: Batch) -> Result<Option<Batch>> {
         let sort = Arc::clone(&self.pass.sort);
         sort.metrics.folding(|| {
-            if let Some(tally) = &mut self.tally
-                && tally.take(&batch, &mut self.held.pile)
+            if let Some(counting) = &mut self.counting
+                && counting.take(&batch, &mut self.held.unsorted)
             {
-                self.held.take_pile();
+                self.held.take_unsorted();
                 self.count_beside();
                 return self.held.claim.require(self.held.in_use()).map(|()| None);
             }
@@ -156,21 +156,21 @@ impl Ingest {
         Ok(())
     }
 
-    /// What a spill could free beside the pile, if there is a disk.
+    /// What a spill could free beside the unsorted rows, if there is a disk.
     pub fn freeable(&self) -> Option<usize> {
         self.pass.disk.as_ref().map(|_| self.kept.as_ref().map_or(0, Kept::bytes))
     }
 
-    /// Empties the pile, or most of it.
+    /// Lets go of the unsorted rows, or of most.
     pub async fn make_room(&mut self) -> Result<()> {
-        let rows = self.held.pile.rows();
+        let rows = self.held.unsorted.rows();
         if let Some(pruner) = self.pruner.as_mut().filter(|pruner| pruner.frees_much(rows))
             && pruner.prune(&mut self.held).await?
         {
             return Ok(());
         }
         if self.kept.is_some() && !self.has_spilled() {
-            // Placed while the pile has all keys, the tree suits later runs whether or not they do.
+            // Placed while all keys are still held, the tree suits later runs whether or not they do.
             let disk = self.pass.disk()?;
             self.pass.sort.metrics.folding(|| self.spilled.tree(&self.held, disk));
         }
@@ -188,11 +188,11 @@ impl Ingest {
         kept.take_from(&mut self.held).await
     }
 
-    /// Writes the pile as a run.
+    /// Writes the unsorted rows as a run.
     pub async fn spill(&mut self) -> Result<()> {
         self.kept.iter_mut().for_each(|kept| kept.return_if_given_up(&mut self.held));
         self.count_beside();
-        if self.held.pile.rows() == 0 {
+        if self.held.unsorted.rows() == 0 {
             return Ok(());
         }
         let (disk, limit) = (self.pass.disk()?, self.pass.limit.as_ref().map(|limit| limit.rows));
@@ -207,12 +207,12 @@ impl Ingest {
     fn count_beside(&mut self) {
         self.held.beside = self.spilled.index_bytes
             + self.kept.as_ref().map_or(0, Kept::bytes)
-            + self.tally.as_ref().map_or(0, Tally::heap_bytes);
+            + self.counting.as_ref().map_or(0, Counting::heap_bytes);
     }
 
     /// Turns the counts back into rows, which go the way of any others.
     pub async fn uncount(&mut self) -> Result<()> {
-        let counted = Counted::new(&self.pass.sort.shape, self.tally.take());
+        let counted = Counted::new(&self.pass.sort.shape, self.counting.take());
         self.count_beside();
         let mut rank = 0;
         while rank < counted.rows() {
@@ -246,14 +246,14 @@ impl Ingest {
     }
 
     pub fn is_large(&self) -> bool {
-        self.held.pile.rows() > SMALL_ROWS || self.has_spilled() || self.is_counting()
+        self.held.unsorted.rows() > SMALL_ROWS || self.has_spilled() || self.is_counting()
     }
 
     pub fn is_counting(&self) -> bool {
-        self.tally.as_ref().is_some_and(Tally::is_counting)
+        self.counting.as_ref().is_some_and(Counting::is_counting)
     }
 
-    /// Whether some rows have left the pile to make room.
+    /// Whether some rows have gone to disk to make room.
     pub fn has_spilled(&self) -> bool {
         !self.spilled.runs.is_empty()
     }

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 use datafusion::common::Result;
 
 use super::held::Held;
-use super::segment::sizes;
+use super::range::sizes;
 use crate::keys::{Bound, Cut, Keys};
 use crate::payload::{Batch, Copying, Rows};
-use crate::sorter::{Output, Pile};
+use crate::sorter::{Output, Unsorted};
 use crate::tasks::lock;
 
 /// Rows past the limit are dropped once this many times the limit are held.
@@ -92,7 +92,7 @@ impl Pruner {
         Ok(batch)
     }
 
-    /// Whether enough rows have piled up to keep only those within the limit.
+    /// Whether enough rows are held to keep only those within the limit.
     pub fn is_due(&self, rows: usize) -> bool {
         let limit = self.limit.rows.max(1);
         let is_early = !self.has_pruned && limit <= MAX_EARLY_ROWS;
@@ -107,7 +107,7 @@ impl Pruner {
     /// Keeps only the rows within the limit. False if there is no room for them beside the old ones;
     /// a spill then prunes instead.
     pub async fn prune(&mut self, held: &mut Held) -> Result<bool> {
-        let (sort, load, limit) = (Arc::clone(&held.sort), held.pile.load(), self.limit.rows);
+        let (sort, load, limit) = (Arc::clone(&held.sort), held.unsorted.load(), self.limit.rows);
         if !(1..=load.rows).contains(&limit) {
             return Ok(false);
         }
@@ -116,12 +116,12 @@ impl Pruner {
             return Ok(false);
         }
         let sizes = sizes(load, held.threads, held.in_use() + kept_bytes, &mut held.claim);
-        let sorted = sort.sorted(held.take_pile().0, sizes).await?;
+        let sorted = sort.sorted(held.take_unsorted().0, sizes).await?;
         let output = Output {
             columns: sort.shape.types.len(),
             copying: Copying::NOTHING,
             ordered: true,
-            batch_rows: Pile::MAX_BATCH_ROWS,
+            batch_rows: Unsorted::MAX_BATCH_ROWS,
             first_rank: None,
         };
         let (mut kept, mut rank) = (Vec::new(), 0);
@@ -169,7 +169,7 @@ impl Pruner {
     }
 }
 
-/// Piles up rows that were in the pile before, and so have room, even for a copy.
+/// Holds rows that were held before, and so have room, even for a copy.
 fn keep(held: &mut Held, mut batch: Batch) -> Result<()> {
     let mut price = held.price(&batch);
     if price.unused > held.most_unused() / 2 {
@@ -177,6 +177,6 @@ fn keep(held: &mut Held, mut batch: Batch) -> Result<()> {
         price = held.footprint.price(&batch, false);
     }
     held.footprint.add(price);
-    held.pile.push_sorted(batch);
+    held.unsorted.push_sorted(batch);
     Ok(())
 }

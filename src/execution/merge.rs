@@ -14,11 +14,11 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::ledger::Claim;
-use super::segment::Segments;
+use super::range::SortedRanges;
 use super::sort::{Batches, Sort};
 use crate::keys::Keys;
 use crate::payload::{Batch, owned_bytes};
-use crate::sorter::{Load, Pile, Sizes};
+use crate::sorter::{Load, Sizes, Unsorted};
 use crate::tasks;
 
 /// A range has this many rows, which fit in cache; or this many for each stream, so that finding
@@ -77,13 +77,15 @@ impl Sort {
                 let Ok(permit) = sender.reserve().await else { break };
                 // The rows before an error are passed on first: the reader may want no others.
                 let read = merge.read_range(wanted.min(range_rows)).await;
-                let (pile, claim) = merge.take_range().await?;
+                let (unsorted, claim) = merge.take_range().await?;
                 (wanted, range_rows) = (
-                    wanted.saturating_sub(pile.0.rows()),
-                    range_rows + pile.0.rows() / GROWTH_SHARE,
+                    wanted.saturating_sub(unsorted.0.rows()),
+                    range_rows + unsorted.0.rows() / GROWTH_SHARE,
                 );
                 let sort = Arc::clone(&merge.sort);
-                permit.send(tasks::spawn(async move { sort.segment(pile, claim, 1, false).await }));
+                permit.send(tasks::spawn(async move {
+                    sort.sort_range(unsorted, claim, 1, false).await
+                }));
                 read?;
                 if std::mem::take(&mut is_first) {
                     merge.claim.reclaim(usize::MAX).await;
@@ -91,7 +93,7 @@ impl Sort {
             }
             Ok(())
         });
-        sort.emit(Segments::chain(ranges, sort.threads), fetch)
+        sort.emit(SortedRanges::chain(ranges, sort.threads), fetch)
     }
 }
 
@@ -122,20 +124,20 @@ impl Merge {
     }
 
     /// The rows that no stream can still precede, with their size; and a loan to sort them in.
-    async fn take_range(&mut self) -> Result<((Pile, usize), Claim)> {
+    async fn take_range(&mut self) -> Result<((Unsorted, usize), Claim)> {
         let shape = &self.sort.shape;
         let end = self.behind().map(|behind| self.streams[behind].last.clone());
-        let (mut pile, mut bytes) = (Pile::new(Arc::clone(shape)), 0);
+        let (mut unsorted, mut bytes) = (Unsorted::new(Arc::clone(shape)), 0);
         for stream in &mut self.streams {
             let first_rows = end.as_ref().and_then(|end| stream.take_up_to(end, &shape.keys));
             for (batch, batch_bytes) in stream.taken.drain(..).chain(first_rows) {
-                pile.push_sorted(batch);
+                unsorted.push_sorted(batch);
                 bytes += batch_bytes;
             }
         }
         // Asking anew for each range gives way to an operator above that has grown meanwhile.
         self.claim.shrink_to(self.bytes);
-        let load = Load::new(shape, pile.rows(), bytes);
+        let load = Load::new(shape, unsorted.rows(), bytes);
         let mut workspace = Sizes::new(load, 1, usize::MAX).workspace;
         if !self.claim.may_hold_after_loans(self.bytes + workspace).await {
             workspace = load.least_workspace();
@@ -143,13 +145,13 @@ impl Merge {
             self.claim.require(self.bytes + workspace)?;
         }
         self.bytes -= bytes;
-        Ok(((pile, bytes), self.claim.lend(bytes + workspace)))
+        Ok(((unsorted, bytes), self.claim.lend(bytes + workspace)))
     }
 }
 
 impl Stream {
     fn new((number, batches): (usize, Batches)) -> Self {
-        let parts = |batch| stream::iter(Pile::parts_of(batch).map(Ok));
+        let parts = |batch| stream::iter(Unsorted::parts_of(batch).map(Ok));
         let batches = batches.map_ok(parts).try_flatten().boxed();
         Self { batches: Some(batches), rest: None, last: (Vec::new(), number), taken: Vec::new() }
     }

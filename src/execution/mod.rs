@@ -1,18 +1,18 @@
 //! Running one sort on DataFusion's runtime, within its memory pool.
 //!
-//! Whatever the input, it becomes a sequence of segments: rows in memory that all sort after those of
-//! the segment before. Tasks then turn each segment's leaves into batches.
+//! Whatever the input, it becomes a sequence of key ranges in memory, each of which sorts after the
+//! one before. Tasks then turn each range's leaves into batches.
 //!
 //! ```text
-//! batches ─► ingest ─┬─ they fit ──────────────────────────► one segment ────────┐
-//!                    ├─ they do not ─┬─ the first keys stay ► one segment        │
-//!                    │               └─ runs on disk ──────► one for each range ─┼─► emit
-//!                    └─ they do not, but come in groups ───► one for each few    │
-//! sorted streams ─► merge ─────────────────────────────────► one for each range ─┘
+//! batches ─► ingest ─┬─ they fit ──────────────────────────► one range ─────────┐
+//!                    ├─ they do not ─┬─ the first keys stay ► one range         │
+//!                    │               └─ runs on disk ──────► range after range ─┼─► emit
+//!                    └─ they do not, but are presorted ────► range after range  │
+//! sorted streams ─► merge ─────────────────────────────────► range after range ─┘
 //! ```
 
 // Each imports only from those below it.
-mod groups;
+mod presorted;
 
 mod merge;
 
@@ -27,7 +27,7 @@ mod runs;
 mod emit;
 mod held;
 
-mod segment;
+mod range;
 
 mod sort;
 

@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex};
 use datafusion::common::{Result, resources_err};
 
 use super::held::Held;
-use super::segment::sizes;
+use super::range::sizes;
 use super::sort::Sort;
 use crate::keys::Bound;
 use crate::payload::Copying;
-use crate::sorter::{Output, Pile, Sorted, Tree};
-use crate::spill::{Pieces, Run, RunWriter, Spill};
+use crate::sorter::{Output, Sorted, Tree, Unsorted};
+use crate::spill::{Run, RunWriter, Slices, Spill};
 use crate::tasks::{self, lock};
 
 /// Bounds on the bins of a run. The more there are, the more runs can be cut into ranges that fit
@@ -19,12 +19,12 @@ use crate::tasks::{self, lock};
 const MIN_RUN_BINS: usize = 16;
 const MAX_RUN_BINS: usize = 1024;
 
-/// A piece has at least this many bytes, or else reading it would cost more than its rows do.
-const MIN_PIECE_BYTES: usize = 12 << 10;
+/// A slice has at least this many bytes, or else reading it would cost more than its rows do.
+const MIN_SLICE_BYTES: usize = 12 << 10;
 
 /// For the same reason it has the second of these for each of its arrays, until runs are so many
 /// that it must do with less.
-const PIECE_ARRAY_BYTES: (usize, usize) = (512, 8 << 10);
+const SLICE_ARRAY_BYTES: (usize, usize) = (512, 8 << 10);
 
 /// Runs that are spilled later try this many of the trees before theirs.
 const CACHED_TREES: usize = 4;
@@ -63,7 +63,7 @@ pub(super) struct Spilled {
 }
 
 impl Spilled {
-    /// Folds the pile, and writes the bins that have any of its first `limit` rows. If that leaves
+    /// Folds the rows held, and writes the bins that have any of its first `limit` rows. If that leaves
     /// some out, it returns where they start.
     pub async fn write(
         &mut self,
@@ -78,9 +78,9 @@ impl Spilled {
             );
         }
         let sort = Arc::clone(&held.sort);
-        let sizes = sizes(held.pile.load(), held.threads, held.in_use(), &mut held.claim);
+        let sizes = sizes(held.unsorted.load(), held.threads, held.in_use(), &mut held.claim);
         let tree = sort.metrics.folding(|| self.tree(held, disk));
-        let mut sorted = sort.fold(held.pile.take(), Arc::clone(&tree), sizes, false).await?;
+        let mut sorted = sort.fold(held.unsorted.take(), Arc::clone(&tree), sizes, false).await?;
         sorted.keep_shared(|buffers| {
             let room = (held.claim.size() / INDEX_SHARE).saturating_sub(self.resident_bytes);
             let kept = disk.spill.format.residents.keep(buffers, room);
@@ -88,7 +88,7 @@ impl Spilled {
             self.index_bytes += kept.unwrap_or(0);
             kept.is_some()
         });
-        held.take_pile();
+        held.take_unsorted();
 
         let (mut rows, mut cutoff) = (sorted.rows(), None);
         if let Some(limit) = limit.map(|limit| limit.max(1)).filter(|&limit| limit <= rows) {
@@ -109,20 +109,20 @@ impl Spilled {
         Ok(cutoff)
     }
 
-    /// The tree of an earlier run if it suits this one: their pieces then end at the same keys.
+    /// The tree of an earlier run if it suits this one: their slices then end at the same keys.
     pub fn tree(&mut self, held: &Held, disk: &Disk) -> Arc<Tree> {
-        let (arrays, (least, best)) = (held.sort.shape.arrays(), PIECE_ARRAY_BYTES);
-        // One piece of each run makes a range, which must fit.
+        let (arrays, (least, best)) = (held.sort.shape.arrays(), SLICE_ARRAY_BYTES);
+        // One slice of each run makes a range, which must fit.
         let fitting =
             held.claim.size() / (2 * WORKING_MULTIPLE) / (self.runs.len() + 1).next_power_of_two();
-        let pieces = held.footprint.bytes
-            / fitting.clamp(least * arrays, best * arrays).max(MIN_PIECE_BYTES);
-        // An index that has outgrown its share goes on with the fewest pieces.
+        let slices = held.footprint.bytes
+            / fitting.clamp(least * arrays, best * arrays).max(MIN_SLICE_BYTES);
+        // An index that has outgrown its share goes on with the fewest slices.
         let is_full = self.index_bytes - self.resident_bytes > held.claim.size() / INDEX_SHARE;
-        let bins = pieces.min(held.pile.rows() / 4).clamp(MIN_RUN_BINS, MAX_RUN_BINS);
+        let bins = slices.min(held.unsorted.rows() / 4).clamp(MIN_RUN_BINS, MAX_RUN_BINS);
         let bins = if is_full { MIN_RUN_BINS } else { 1 << bins.ilog2() };
         let mut trees = lock(&disk.trees);
-        let tree = held.pile.place_again(bins, trees.iter().rev());
+        let tree = held.unsorted.place_again(bins, trees.iter().rev());
         if !trees.iter().any(|cached| Arc::ptr_eq(cached, &tree)) {
             self.index_bytes += 2 * tree.heap_bytes();
             trees.push(Arc::clone(&tree));
@@ -141,7 +141,7 @@ impl Sort {
         sorted: Sorted,
         rows: usize,
         writer: &Arc<RunWriter>,
-    ) -> Result<Vec<Pieces>> {
+    ) -> Result<Vec<Slices>> {
         let ends = std::iter::successors(Some(0), |&rank| {
             (rank < rows).then(|| sorted.job_end(rank).min(rows))
         });
@@ -163,29 +163,29 @@ impl Sort {
         mut ranks: Range<usize>,
         writer: &RunWriter,
         task: usize,
-    ) -> Result<Pieces> {
+    ) -> Result<Slices> {
         let output = Output {
             columns: self.shape.types.len(),
             copying: Copying::ALL,
             ordered: false,
-            batch_rows: Pile::MAX_BATCH_ROWS,
+            batch_rows: Unsorted::MAX_BATCH_ROWS,
             first_rank: None,
         };
-        let mut pieces = writer.start(task);
+        let mut slices = writer.start(task);
         while !ranks.is_empty() {
             let bin = sorted.leaf(ranks.start).parts.start;
             let batches = self
                 .reconstructing(|scratch| sorted.reconstruct_leaf(&mut ranks, output, scratch))?;
             for batch in batches {
                 let bytes =
-                    self.metrics.reconstructing(|| writer.push(&mut pieces, &batch, bin))?;
+                    self.metrics.reconstructing(|| writer.push(&mut slices, &batch, bin))?;
                 self.metrics.spill.spilled_bytes.add(bytes);
-                if pieces.are_due() {
-                    writer.flush(&mut pieces).await?;
+                if slices.are_due() {
+                    writer.flush(&mut slices).await?;
                 }
             }
         }
-        writer.flush(&mut pieces).await?;
-        Ok(pieces.written())
+        writer.flush(&mut slices).await?;
+        Ok(slices.written())
     }
 }

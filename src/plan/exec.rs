@@ -306,7 +306,7 @@ impl ExecutionPlan for FractalSortExec {
         };
         let mut inputs = partitions.clone().zip(claims).map(input).collect::<Result<Vec<_>>>()?;
         let sorted = if self.ordered_keys > 0 && inputs.len() == 1 && may_run_out {
-            sort.run_by_groups(inputs.remove(0), spill, self.ordered_names())
+            sort.run_presorted(inputs.remove(0), spill, self.ordered_names())
         } else {
             let limit =
                 |rows| Limit::new(rows, partitions, self.filter.as_ref().map(Filter::listener));

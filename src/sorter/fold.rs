@@ -1,13 +1,13 @@
-//! Folding a pile into the histogram. Its lots are folded independently, on any number of tasks.
+//! Folding unsorted rows into the histogram. Chunks are folded independently, on any number of tasks.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, NullArray, UInt64Array};
 
-use super::pile::Waiting;
 use super::tree::{SAMPLES_PER_BIN, Tree};
-use super::{Pile, Result, Scratch, Shape, Sizes, Sorted};
+use super::unsorted::Waiting;
+use super::{Result, Scratch, Shape, Sizes, Sorted, Unsorted};
 use crate::histogram::{Chunk, Picker};
 use crate::kernels::Scan;
 use crate::keys::{Cursor, Reader, Words};
@@ -24,14 +24,14 @@ pub(super) enum Route {
     Stays,
 }
 
-/// The rows of one chunk to be.
+/// The rows of one chunk, before the fold.
 #[derive(Default)]
-pub(crate) struct Lot {
+pub(crate) struct Unfolded {
     /// Its place among the chunks.
     position: usize,
     /// That of its first batch.
     age: usize,
-    /// Rows of batches, with the numbers of those in the pile.
+    /// Rows of batches, with the numbers of those batches.
     parts: Vec<(usize, Batch, Range<usize>)>,
 }
 
@@ -56,19 +56,19 @@ pub(crate) struct Fold {
 }
 
 impl Fold {
-    /// Divides `pile`, which must not be empty, into lots for the bins of `tree`.
-    pub fn new(pile: Pile, tree: Arc<Tree>, sizes: Sizes) -> Result<(Self, Vec<Lot>)> {
-        let movers = pile.movers()?;
-        let route = |(column, mover): (usize, &Mover)| match pile.shape.entry_column() {
+    /// Divides `unsorted`, which must not be empty, into chunks for the bins of `tree`.
+    pub fn new(unsorted: Unsorted, tree: Arc<Tree>, sizes: Sizes) -> Result<(Self, Vec<Unfolded>)> {
+        let movers = unsorted.movers()?;
+        let route = |(column, mover): (usize, &Mover)| match unsorted.shape.entry_column() {
             Some((key, _)) if key == column => Route::Entries,
-            _ if mover.moves_only_once() || mover.is_ragged() && pile.is_long(column) => {
+            _ if mover.moves_only_once() || mover.is_ragged() && unsorted.is_long(column) => {
                 Route::Stays
             }
             _ => Route::Moves,
         };
         let routes: Vec<_> = movers.iter().enumerate().map(route).collect();
         let mut fold = Self {
-            shape: Arc::clone(&pile.shape),
+            shape: Arc::clone(&unsorted.shape),
             sizes,
             tree,
             movers,
@@ -77,10 +77,10 @@ impl Fold {
             absent: Arc::new(NullArray::new(0)),
         };
         if fold.routes.contains(&Route::Stays) {
-            fold.stayed = pile.batches().map(|batch| fold.staying(batch)).collect();
+            fold.stayed = unsorted.batches().map(|batch| fold.staying(batch)).collect();
         }
-        let lots = fold.lots(pile);
-        Ok((fold, lots))
+        let unfolded = fold.divide(unsorted);
+        Ok((fold, unfolded))
     }
 
     fn staying(&self, batch: &Batch) -> Batch {
@@ -93,7 +93,7 @@ impl Fold {
         }
     }
 
-    fn lots(&self, pile: Pile) -> Vec<Lot> {
+    fn divide(&self, unsorted: Unsorted) -> Vec<Unfolded> {
         let Sizes { chunk_rows, chunk_bytes, .. } = self.sizes;
         // Rows that stay cost a chunk nothing, however wide they are.
         let all_move = self.stayed.is_empty();
@@ -102,9 +102,10 @@ impl Fold {
                 batch.columns.iter().zip(&self.routes).filter(|(_, route)| **route != Route::Stays);
             moving.map(|(column, _)| moved_bytes(column, rows.clone())).sum::<usize>()
         };
-        let (mut lots, mut lot, mut room) = (Vec::new(), Lot::default(), (chunk_rows, chunk_bytes));
+        let (mut unfolded, mut input, mut room) =
+            (Vec::new(), Unfolded::default(), (chunk_rows, chunk_bytes));
         for (number, Waiting { batch, bytes: all_bytes, age }) in
-            pile.batches.into_iter().enumerate()
+            unsorted.batches.into_iter().enumerate()
         {
             let mut start = 0;
             while start < batch.rows {
@@ -118,26 +119,26 @@ impl Fold {
                     rows.end = start + rows.len() / 2;
                     bytes = moved(&batch, &rows);
                 }
-                if !lot.parts.is_empty() && (rows.len() > room.0 || bytes > room.1) {
-                    let next = Lot { position: lots.len() + 1, age, parts: Vec::new() };
-                    lots.push(std::mem::replace(&mut lot, next));
+                if !input.parts.is_empty() && (rows.len() > room.0 || bytes > room.1) {
+                    let next = Unfolded { position: unfolded.len() + 1, age, parts: Vec::new() };
+                    unfolded.push(std::mem::replace(&mut input, next));
                     room = (chunk_rows, chunk_bytes);
                 }
                 (start, room) = (rows.end, (room.0 - rows.len(), room.1.saturating_sub(bytes)));
-                lot.parts.push((number, batch.clone(), rows));
+                input.parts.push((number, batch.clone(), rows));
             }
         }
-        lots.push(lot);
+        unfolded.push(input);
         // Partitions were read side by side. Freeing their batches in the same order leaves whole
         // stretches of memory to the allocator, which the chunks can then have.
-        lots.sort_by_key(|lot| lot.age);
-        lots
+        unfolded.sort_by_key(|input| input.age);
+        unfolded
     }
 
-    /// Puts the rows of `lot` in bin order. Its batches are let go.
-    pub fn fold(&self, lot: Lot, scratch: &mut Scratch) -> Result<Folded> {
+    /// Puts the rows of `input` in bin order. Its batches are let go.
+    pub fn fold(&self, input: Unfolded, scratch: &mut Scratch) -> Result<Folded> {
         let mut rows = Rows::default();
-        lot.parts.iter().for_each(|(_, batch, part)| rows.push(&batch.columns, part.clone()));
+        input.parts.iter().for_each(|(_, batch, part)| rows.push(&batch.columns, part.clone()));
         let reader = Reader::new(&self.shape.keys, &rows);
         self.tree.classify(&reader, &mut scratch.fold.bins);
 
@@ -179,14 +180,14 @@ impl Fold {
                 let batch = (*number as u64) << u32::BITS;
                 rows.clone().map(move |row| batch | row as u64)
             };
-            let origins: Vec<u64> = lot.parts.iter().flat_map(of_part).collect();
+            let origins: Vec<u64> = input.parts.iter().flat_map(of_part).collect();
             let moved = order.map(|order| order.iter().map(|&at| origins[at as usize]).collect());
             columns.push(Arc::new(UInt64Array::from(moved.unwrap_or(origins))));
         }
-        Ok(Folded { position: lot.position, chunk, columns })
+        Ok(Folded { position: input.position, chunk, columns })
     }
 
-    /// `chunks` are those of all lots. With `join_bins`, leaves are as large as the cache
+    /// `chunks` are all that were folded. With `join_bins`, leaves are as large as the cache
     /// allows; without, each bin is one.
     pub fn finish(self, mut chunks: Vec<Folded>, join_bins: bool) -> Sorted {
         chunks.sort_by_key(|chunk| chunk.position);
@@ -194,7 +195,7 @@ impl Fold {
     }
 }
 
-impl Pile {
+impl Unsorted {
     pub(super) fn movers(&self) -> Result<Vec<Mover>> {
         let all = Rows::of(self.batches());
         (0..self.shape.types.len()).map(|column| Mover::new(&all.column(column))).collect()

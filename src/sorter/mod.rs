@@ -1,29 +1,29 @@
 //! Sorting batches in memory. Nothing here waits, spawns or reserves.
 //!
 //! ```text
-//! batches ─► Pile ─► Fold: a tree of bins from a sample, then chunk by chunk ─► Sorted ─► batches
+//! batches ─► Unsorted ─► Fold: a tree of bins from a sample, then chunk by chunk ─► Sorted ─► batches
 //!             └────► few rows, or in order already ───────────────────────────────┘
 //! ```
 
+#[cfg(operator)]
+mod counting;
 mod fold;
 mod leaf;
-mod pile;
 mod shape;
 mod sizes;
 mod sorted;
-#[cfg(operator)]
-mod tally;
 mod tree;
+mod unsorted;
 
 pub(crate) use fold::Fold;
-pub(crate) use pile::Pile;
 pub(crate) use shape::Shape;
 pub(crate) use sizes::Sizes;
 pub(crate) use sorted::{Output, Sorted};
+pub(crate) use unsorted::Unsorted;
 #[cfg(operator)]
 pub(crate) use {
+    counting::{Counted, Counting},
     sizes::Load,
-    tally::{Counted, Tally},
     tree::Tree,
 };
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::fold::{Fold, Folded, Route};
 use super::tree::Tree;
-use super::{Pile, Result, Scratch, Shape, Sizes};
+use super::{Result, Scratch, Shape, Sizes, Unsorted};
 use crate::histogram::Bins;
 use crate::keys::Cursor;
 use crate::payload::{Batch, Copying, Mover};
@@ -22,7 +22,7 @@ pub(crate) struct Leaf {
 }
 
 pub(super) enum Store {
-    /// The pile's, as they came.
+    /// The input's, as they came.
     Batches(Vec<Batch>),
     Chunks {
         tree: Arc<Tree>,
@@ -58,10 +58,11 @@ pub(crate) struct Output {
 
 impl Sorted {
     /// Rows that need no fold: all in one leaf, or `in_order` batch after batch.
-    pub fn of_batches(pile: Pile, in_order: bool, sizes: Sizes) -> Result<Self> {
+    pub fn of_batches(unsorted: Unsorted, in_order: bool, sizes: Sizes) -> Result<Self> {
         let (movers, rows) =
-            (if pile.rows() == 0 { Vec::new() } else { pile.movers()? }, pile.rows());
-        let (shape, batches) = (Arc::clone(&pile.shape), pile.into_batches().collect::<Vec<_>>());
+            (if unsorted.rows() == 0 { Vec::new() } else { unsorted.movers()? }, unsorted.rows());
+        let (shape, batches) =
+            (Arc::clone(&unsorted.shape), unsorted.into_batches().collect::<Vec<_>>());
         let mut leaves = Vec::new();
         if in_order {
             for (number, batch) in batches.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! One piece as bytes. The types are known to the reader, so a column costs a few words.
+//! One slice as bytes. The types are known to the reader, so a column costs a few words.
 //!
 //! ```text
 //! | buffer | buffer | … | numbers | how many numbers | checksum of the numbers |
@@ -28,10 +28,10 @@ pub(super) const ALIGNMENT: usize = 16;
 
 const RESIDENT: u64 = 1 << 63;
 
-/// A list of more buffers than this would be a large part of each piece that names it.
+/// A list of more buffers than this would be a large part of each slice that names it.
 const MAX_RESIDENT_BUFFERS: usize = 64;
 
-/// Buffers that many rows share. They stay in memory, and pieces refer to them.
+/// Buffers that many rows share. They stay in memory, and slices refer to them.
 #[derive(Default)]
 pub(crate) struct Residents(RwLock<Kept>);
 
@@ -79,7 +79,7 @@ fn identity(buffer: &Buffer) -> (usize, usize) {
     (buffer.as_ptr() as usize, buffer.len())
 }
 
-/// How the pieces of some runs are encoded.
+/// How the slices of some runs are encoded.
 #[derive(Clone)]
 pub(crate) struct Format {
     pub(super) shape: Arc<Shape>,

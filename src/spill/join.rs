@@ -1,4 +1,4 @@
-//! Copying several streamed files into one, where they are too many to be open at once. Pieces are
+//! Copying several streamed files into one, where they are too many to be open at once. Slices are
 //! not decoded, and their runs stay apart.
 
 use std::ops::Range;
@@ -16,7 +16,7 @@ use super::stream::Then;
 use crate::tasks::joined;
 
 /// Leaves `runs` in at most `streams` streamed files, and returns the bytes that it wrote. A joined
-/// file has its pieces in the order of `needed_at`, which is told a piece's run and bin.
+/// file has its slices in the order of `needed_at`, which is told a slice's run and bin.
 pub(super) async fn join_files(
     spill: &Spill,
     runs: &mut [Run],
@@ -40,25 +40,25 @@ pub(super) async fn join_files(
             let mut order = Vec::new();
             for (source, part) in parts.iter().enumerate() {
                 for &run in part {
-                    let pieces = runs[run].pieces.iter().enumerate();
+                    let slices = runs[run].slices.iter().enumerate();
                     order.extend(
-                        pieces.map(|(at, piece)| (needed_at(run, piece.bin), run, at, source)),
+                        slices.map(|(at, slice)| (needed_at(run, slice.bin), run, at, source)),
                     );
                 }
             }
             order.sort_unstable();
 
             let target = Arc::new(File::create(&spill.disk)?);
-            let (mut pieces, mut end) = (Vec::new(), 0);
+            let (mut slices, mut end) = (Vec::new(), 0);
             for (_, run, at, source) in order {
-                let piece = &mut runs[run].pieces[at];
-                pieces.push((source, piece.stored()));
-                piece.offset = end;
-                end = piece.stored().end;
+                let slice = &mut runs[run].slices[at];
+                slices.push((source, slice.stored()));
+                slice.offset = end;
+                end = slice.stored().end;
             }
             written += end as usize;
             parts.iter().flatten().for_each(|&run| runs[run].files[0] = Arc::clone(&target));
-            copies.push(copy(sources, pieces, target));
+            copies.push(copy(sources, slices, target));
             joins.push(parts.concat());
         }
         let copies = stream::iter(copies).map(SpawnedTask::spawn);
@@ -68,15 +68,15 @@ pub(super) async fn join_files(
     Ok(written)
 }
 
-/// Each of `pieces` is the position of its source, and its bytes there.
+/// Each of `slices` is the position of its source, and its bytes there.
 async fn copy(
     sources: Vec<Arc<File>>,
-    pieces: Vec<(usize, Range<u64>)>,
+    slices: Vec<(usize, Range<u64>)>,
     target: Arc<File>,
 ) -> Result<()> {
     try_join_all(sources.iter().map(|source| source.wind_to(0))).await?;
-    let (mut bytes, count) = (Vec::new(), pieces.len());
-    for ((source, stored), number) in pieces.into_iter().zip(1..) {
+    let (mut bytes, count) = (Vec::new(), slices.len());
+    for ((source, stored), number) in slices.into_iter().zip(1..) {
         bytes.extend_from_slice(&sources[source].read_streamed(stored, Then::GO_ON).await?);
         if bytes.len() >= WRITE_BYTES || number == count {
             target.append(&mut bytes).await?;

@@ -2,9 +2,9 @@
 //!
 //! ```text
 //!            keys ──────────────────────────►
-//! run 0   |piece|piece|piece|piece|piece|piece|      a run is what memory held at one moment
-//! run 1   |piece|piece|piece|piece|piece|piece|      runs share a tree for as long as it suits
-//! run 2   |  piece  |piece|piece|piece|piece  |      a piece is one bin's rows
+//! run 0   |slice|slice|slice|slice|slice|slice|      a run is what memory held at one moment
+//! run 1   |slice|slice|slice|slice|slice|slice|      runs share a tree for as long as it suits
+//! run 2   |  slice  |slice|slice|slice|slice  |      a slice is one bin's rows
 //!               ▲           ▲           ▲            a range lies between two bounds
 //! ```
 //!
@@ -23,5 +23,5 @@ mod stream;
 pub(crate) use file::SharedFiles;
 pub(crate) use ranges::Ranges;
 pub(crate) use read::KeyRange;
-pub(crate) use run::{Pieces, Run, RunWriter};
+pub(crate) use run::{Run, RunWriter, Slices};
 pub(crate) use store::Spill;

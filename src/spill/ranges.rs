@@ -18,8 +18,8 @@ use crate::sorter::Tree;
 /// that the recursion is shallow and ends.
 const MIN_RANGES: usize = 4;
 
-/// A piece that a cut goes through is read for both ranges. Ranges are this many times the size of
-/// such pieces, where memory allows.
+/// A slice that a cut goes through is read for both ranges. Ranges are this many times the size of
+/// such slices, where memory allows.
 const OVERLAP_MULTIPLE: usize = 4;
 
 /// Streams that start anew for each range are brought to their place this many reads ahead.
@@ -34,7 +34,7 @@ struct Fence {
     /// Where to find its bound.
     tree: u32,
     bin: u32,
-    /// The bytes of the pieces that start here, and of those that end here.
+    /// The bytes of the slices that start here, and of those that end here.
     starting: usize,
     ending: usize,
     /// Whether there is room for just one key before the next.
@@ -52,7 +52,7 @@ pub(crate) struct Ranges {
     fences: Vec<Fence>,
     next: usize,
     range_bytes: usize,
-    /// The most bytes in the pieces that one bound goes through.
+    /// The most bytes in the slices that one bound goes through.
     overlap: usize,
     /// What the streams take that are open at one time.
     stream_bytes: usize,
@@ -81,12 +81,12 @@ impl Ranges {
         let run_trees: Vec<_> = runs.iter().map(tree_of).collect();
         let mut fences = fences(&spill, &mut trees);
         for (run, tree) in runs.iter().zip(&run_trees) {
-            for piece in &run.pieces {
-                let (bin, numbers) = (usize::from(piece.bin), &trees[*tree].1);
+            for slice in &run.slices {
+                let (bin, numbers) = (usize::from(slice.bin), &trees[*tree].1);
                 let first = &mut fences[numbers[bin] as usize];
-                first.starting += piece.bytes();
+                first.starting += slice.bytes();
                 first.one_key |= run.tree.cursor(&spill.format.shape.keys, bin) == Cursor::END;
-                fences[numbers[bin + 1] as usize].ending += piece.bytes();
+                fences[numbers[bin + 1] as usize].ending += slice.bytes();
             }
         }
 
@@ -100,7 +100,7 @@ impl Ranges {
             runs.iter().flat_map(|run| &run.files).filter(|file| !file.can_seek()).count();
         let streams = spill.most_streams(partitions, fitting_bytes / STREAM_SHARE);
         let fitting_bytes = fitting_bytes.saturating_sub(streamed.min(streams) * STREAM_BYTES);
-        // Open streams keep the pieces that two ranges share, which only a range that fits pays for.
+        // Open streams keep the slices that two ranges share, which only a range that fits pays for.
         let restarts = streamed > 0 && overlap > fitting_bytes;
         let range_bytes = match restarts {
             false => range_bytes(wanted_bytes, fitting_bytes, overlap).min(total / MIN_RANGES),
@@ -154,23 +154,23 @@ impl Ranges {
         Arc::new(Cut::new(keys, &self.trees[tree as usize].0.bound(keys, bin as usize)))
     }
 
-    /// The pieces with rows between two fences, in arrival order.
+    /// The slices with rows between two fences, in arrival order.
     fn reads(&self, lower: usize, upper: usize) -> Vec<Read> {
         let (mut reads, mut cuts) = (Vec::new(), [None, None]);
-        for (Run { files, pieces, .. }, tree) in self.runs.iter().zip(&self.run_trees) {
+        for (Run { files, slices, .. }, tree) in self.runs.iter().zip(&self.run_trees) {
             let fence = |bin: usize| self.trees[*tree].1[bin] as usize;
-            let first = pieces.partition_point(|piece| fence(usize::from(piece.bin) + 1) <= lower);
-            let end = pieces.partition_point(|piece| fence(piece.bin.into()) < upper);
-            for (&piece, count) in pieces[first..end].iter().zip(first + 1..) {
-                let ([from, to], goes_on) = (&mut cuts, fence(usize::from(piece.bin) + 1) > upper);
+            let first = slices.partition_point(|slice| fence(usize::from(slice.bin) + 1) <= lower);
+            let end = slices.partition_point(|slice| fence(slice.bin.into()) < upper);
+            for (&slice, count) in slices[first..end].iter().zip(first + 1..) {
+                let ([from, to], goes_on) = (&mut cuts, fence(usize::from(slice.bin) + 1) > upper);
                 reads.push(Read {
-                    file: Arc::clone(&files[usize::from(piece.file)]),
-                    piece,
-                    from: (fence(piece.bin.into()) < lower)
+                    file: Arc::clone(&files[usize::from(slice.file)]),
+                    slice,
+                    from: (fence(slice.bin.into()) < lower)
                         .then(|| Arc::clone(from.get_or_insert_with(|| self.cut(lower)))),
                     to: goes_on.then(|| Arc::clone(to.get_or_insert_with(|| self.cut(upper)))),
                     then: Then {
-                        keep_piece: goes_on && !self.source.restarts,
+                        keep_slice: goes_on && !self.source.restarts,
                         close_stream: count == end && self.source.restarts,
                     },
                 });
@@ -226,7 +226,7 @@ impl Iterator for Ranges {
             let divisible = self.next == lower + 1 && self.fences[lower].one_key;
             for read in self.reads(lower, self.next) {
                 let has_room = |range: &&mut KeyRange| {
-                    !divisible || range.bytes + read.piece.bytes() <= self.range_bytes
+                    !divisible || range.bytes + read.slice.bytes() <= self.range_bytes
                 };
                 if self.waiting.back_mut().filter(has_room).is_none() {
                     self.waiting.push_back(KeyRange::new(&self.source));

@@ -14,7 +14,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::errors::could_not_read;
 use super::file::File;
-use super::run::Piece;
+use super::run::Slice;
 use super::store::Spill;
 use super::stream::Then;
 use crate::keys::{Cut, Reader};
@@ -36,15 +36,15 @@ pub(super) struct Source {
 pub(crate) struct KeyRange {
     source: Arc<Source>,
     reads: Vec<Read>,
-    /// At most: pieces that a bound goes through count whole.
+    /// At most: slices that a bound goes through count whole.
     pub bytes: usize,
     pub rows: usize,
 }
 
-/// One piece, and the bounds of the range that go through it.
+/// One slice, and the bounds of the range that go through it.
 pub(super) struct Read {
     pub file: Arc<File>,
-    pub piece: Piece,
+    pub slice: Slice,
     pub from: Option<Arc<Cut>>,
     pub to: Option<Arc<Cut>>,
     pub then: Then,
@@ -56,12 +56,12 @@ impl KeyRange {
     }
 
     pub(super) fn push(&mut self, read: Read) {
-        self.bytes += read.piece.bytes();
-        self.rows += read.piece.rows as usize;
+        self.bytes += read.slice.bytes();
+        self.rows += read.slice.rows as usize;
         self.reads.push(read);
     }
 
-    pub fn pieces(&self) -> usize {
+    pub fn slices(&self) -> usize {
         self.reads.len()
     }
 
@@ -76,16 +76,16 @@ impl KeyRange {
         let (restarts, mut is_closed) = (source.restarts, true);
         let groups = std::iter::from_fn(move || {
             let mut group = vec![reads.next()?];
-            let (file, mut bytes) = (Arc::clone(&group[0].file), group[0].piece.bytes());
+            let (file, mut bytes) = (Arc::clone(&group[0].file), group[0].slice.bytes());
             while let Some(read) = reads.next_if(|read| {
-                bytes + read.piece.bytes() <= read_bytes
+                bytes + read.slice.bytes() <= read_bytes
                     && (!restarts || Arc::ptr_eq(&read.file, &file))
             }) {
-                bytes += read.piece.bytes();
+                bytes += read.slice.bytes();
                 group.push(read);
             }
             let opens = std::mem::replace(&mut is_closed, group.last()?.then.close_stream);
-            let place = group[0].piece.stored().start;
+            let place = group[0].slice.stored().start;
             let winding = (restarts && opens && !file.can_seek())
                 .then(|| SpawnedTask::spawn(async move { file.wind_to(place).await }));
             Some(Group { reads: group, winding, turn: turn.take_if(|_| reads.peek().is_none()) })
@@ -98,7 +98,7 @@ impl KeyRange {
     }
 }
 
-/// Pieces that are read at one time.
+/// Slices that are read at one time.
 struct Group {
     reads: Vec<Read>,
     /// Brings the stream of their file to the first of them.
@@ -117,7 +117,7 @@ impl Source {
         let rows = move |(position, read): (usize, Read)| {
             let stored = match streamed.remove(&position) {
                 Some(stored) => stored,
-                None => read.file.read_at(read.piece.stored())?,
+                None => read.file.read_at(read.slice.stored())?,
             };
             read.rows(&self.spill, stored)
         };
@@ -129,19 +129,19 @@ impl Source {
     async fn stream(&self, reads: &[Read]) -> Result<HashMap<usize, Buffer>> {
         let mut reads: Vec<_> =
             reads.iter().enumerate().filter(|(_, read)| !read.file.can_seek()).collect();
-        reads.sort_unstable_by_key(|(_, read)| (Arc::as_ptr(&read.file), read.piece.offset));
-        let files = reads.chunk_by(|a, b| Arc::ptr_eq(&a.1.file, &b.1.file)).map(stream_pieces);
+        reads.sort_unstable_by_key(|(_, read)| (Arc::as_ptr(&read.file), read.slice.offset));
+        let files = reads.chunk_by(|a, b| Arc::ptr_eq(&a.1.file, &b.1.file)).map(stream_slices);
         Ok(try_join_all(files).await?.into_iter().flatten().collect())
     }
 }
 
-/// The bytes of the pieces of one file, each with the position that it came with.
-async fn stream_pieces(reads: &[(usize, &Read)]) -> Result<Vec<(usize, Buffer)>> {
-    let mut pieces = Vec::new();
-    for &(position, Read { file, piece, then, .. }) in reads {
-        pieces.push((position, file.read_streamed(piece.stored(), *then).await?));
+/// The bytes of the slices of one file, each with the position that it came with.
+async fn stream_slices(reads: &[(usize, &Read)]) -> Result<Vec<(usize, Buffer)>> {
+    let mut slices = Vec::new();
+    for &(position, Read { file, slice, then, .. }) in reads {
+        slices.push((position, file.read_streamed(slice.stored(), *then).await?));
     }
-    Ok(pieces)
+    Ok(slices)
 }
 
 impl Read {
@@ -156,7 +156,7 @@ impl Read {
         let mut within: Vec<u32> = self.to.as_ref().map_or_else(all, |to| to.rows_before(&reader));
         let mut early = self.from.iter().flat_map(|from| from.rows_before(&reader)).peekable();
         within.retain(|row| early.next_if_eq(row).is_none());
-        // Nothing may refer to the piece, or all of it would stay in memory.
+        // Nothing may refer to the slice, or all of it would stay in memory.
         Ok(batch.take(&within, Copying::ALL)?)
     }
 }

@@ -1,4 +1,4 @@
-//! One run: the bins of one histogram on disk, in pieces that each decode alone.
+//! One run: the bins of one histogram on disk, in slices that each decode alone.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -12,12 +12,12 @@ use crate::payload::Batch;
 use crate::sorter::Tree;
 use crate::tasks::lock;
 
-/// Pieces are joined into writes of this size, which stays in cache.
+/// Slices are joined into writes of this size, which stays in cache.
 pub(super) const WRITE_BYTES: usize = 256 << 10;
 
 /// Some of one bin's rows. There are many of these, so sizes are in units of [`ALIGNMENT`].
 #[derive(Clone, Copy)]
-pub(super) struct Piece {
+pub(super) struct Slice {
     pub offset: u64,
     stored: u32,
     plain: u32,
@@ -26,7 +26,7 @@ pub(super) struct Piece {
     pub bin: u16,
 }
 
-impl Piece {
+impl Slice {
     pub fn stored(self) -> Range<u64> {
         self.offset..self.offset + u64::from(self.stored) * ALIGNMENT as u64
     }
@@ -41,20 +41,20 @@ pub(crate) struct Run {
     pub(super) tree: Arc<Tree>,
     pub(super) files: Vec<Arc<File>>,
     /// By bin, and within a bin in arrival order.
-    pub(super) pieces: Vec<Piece>,
+    pub(super) slices: Vec<Slice>,
 }
 
 impl Run {
     /// Its rows, and what they take in memory.
     pub fn load(&self) -> (usize, usize) {
-        self.pieces.iter().fold((0, 0), |(rows, bytes), piece| {
-            (rows + piece.rows as usize, bytes + piece.bytes())
+        self.slices.iter().fold((0, 0), |(rows, bytes), slice| {
+            (rows + slice.rows as usize, bytes + slice.bytes())
         })
     }
 
     /// The memory that the run takes, without its tree.
     pub fn index_bytes(&self) -> usize {
-        size_of::<Self>() + size_of_val(&*self.pieces) + size_of_val(&*self.files)
+        size_of::<Self>() + size_of_val(&*self.slices) + size_of_val(&*self.files)
     }
 }
 
@@ -66,16 +66,16 @@ pub(crate) struct RunWriter {
     files: Mutex<Vec<Arc<File>>>,
 }
 
-/// The pieces of consecutive rows, of which the last may not have been written yet.
-pub(crate) struct Pieces {
+/// The slices of consecutive rows, of which the last may not have been written yet.
+pub(crate) struct Slices {
     /// Tells the tasks of one run apart, so that they write to different files.
     task: usize,
-    pieces: Vec<Piece>,
+    slices: Vec<Slice>,
     written: usize,
     bytes: Vec<u8>,
 }
 
-impl Pieces {
+impl Slices {
     /// Whether enough wait to be flushed.
     pub fn are_due(&self) -> bool {
         self.bytes.len() >= WRITE_BYTES
@@ -97,17 +97,17 @@ impl RunWriter {
         Ok(if self.file(0)?.0.can_seek() { threads } else { 1 })
     }
 
-    pub fn start(&self, task: usize) -> Pieces {
-        Pieces { task, pieces: Vec::new(), written: 0, bytes: Vec::new() }
+    pub fn start(&self, task: usize) -> Slices {
+        Slices { task, slices: Vec::new(), written: 0, bytes: Vec::new() }
     }
 
     /// Adds the next rows, which are all of `bin`. Returns the bytes that they will take on disk.
-    pub fn push(&self, pieces: &mut Pieces, batch: &Batch, bin: usize) -> Result<usize> {
-        let start = pieces.bytes.len();
-        let plain = self.spill.format.encode(batch, &mut pieces.bytes)?;
-        let stored = pieces.bytes.len() - start;
+    pub fn push(&self, slices: &mut Slices, batch: &Batch, bin: usize) -> Result<usize> {
+        let start = slices.bytes.len();
+        let plain = self.spill.format.encode(batch, &mut slices.bytes)?;
+        let stored = slices.bytes.len() - start;
         let units = |bytes: usize| u32::try_from(bytes / ALIGNMENT).map_err(|_| too_large());
-        pieces.pieces.push(Piece {
+        slices.slices.push(Slice {
             offset: start as u64,
             stored: units(stored)?,
             plain: units(plain)?,
@@ -118,17 +118,17 @@ impl RunWriter {
         Ok(stored)
     }
 
-    pub async fn flush(&self, pieces: &mut Pieces) -> Result<()> {
-        if pieces.bytes.is_empty() {
+    pub async fn flush(&self, slices: &mut Slices) -> Result<()> {
+        if slices.bytes.is_empty() {
             return Ok(());
         }
-        let (file, number) = self.file(pieces.task)?;
-        let offset = file.append(&mut pieces.bytes).await?;
-        for piece in &mut pieces.pieces[pieces.written..] {
-            (piece.offset, piece.file) = (piece.offset + offset, number);
+        let (file, number) = self.file(slices.task)?;
+        let offset = file.append(&mut slices.bytes).await?;
+        for slice in &mut slices.slices[slices.written..] {
+            (slice.offset, slice.file) = (slice.offset + offset, number);
         }
-        pieces.written = pieces.pieces.len();
-        pieces.bytes.clear();
+        slices.written = slices.slices.len();
+        slices.bytes.clear();
         Ok(())
     }
 
@@ -148,14 +148,14 @@ impl RunWriter {
     }
 
     /// `parts` have been flushed, and are in the order of their rows.
-    pub async fn finish(&self, tree: Arc<Tree>, parts: Vec<Pieces>) -> Result<Run> {
+    pub async fn finish(&self, tree: Arc<Tree>, parts: Vec<Slices>) -> Result<Run> {
         let files = std::mem::take(&mut *lock(&self.files));
         for file in files.iter().filter(|file| !file.can_seek()) {
             file.finish().await?;
         }
-        let mut pieces: Vec<_> = parts.into_iter().flat_map(|part| part.pieces).collect();
-        pieces.shrink_to_fit();
-        Ok(Run { tree, files, pieces })
+        let mut slices: Vec<_> = parts.into_iter().flat_map(|part| part.slices).collect();
+        slices.shrink_to_fit();
+        Ok(Run { tree, files, slices })
     }
 }
 

@@ -1,4 +1,4 @@
-//! Reading pieces from a file that can only be streamed from its start, as in an object store.
+//! Reading slices from a file that can only be streamed from its start, as in an object store.
 
 use std::ops::Range;
 
@@ -14,23 +14,23 @@ use super::errors::cut_short;
 /// What an open stream is taken to hold. Its store chooses, and does not tell.
 pub(super) const STREAM_BYTES: usize = 16 << 10;
 
-/// Pieces that are read in the order of the file cost one request in all.
+/// Slices that are read in the order of the file cost one request in all.
 #[derive(Default)]
 pub(super) struct Streamed {
     head: Option<Head>,
-    /// Pieces that will be read again, by offset.
+    /// Slices that will be read again, by offset.
     kept: HashMap<u64, Buffer>,
 }
 
-/// What to do once a piece is read.
+/// What to do once a slice is read.
 #[derive(Clone, Copy)]
 pub(super) struct Then {
-    pub keep_piece: bool,
+    pub keep_slice: bool,
     pub close_stream: bool,
 }
 
 impl Then {
-    pub const GO_ON: Self = Self { keep_piece: false, close_stream: false };
+    pub const GO_ON: Self = Self { keep_slice: false, close_stream: false };
 }
 
 struct Head {
@@ -47,8 +47,8 @@ impl Streamed {
         bytes: Range<u64>,
         then: Then,
     ) -> Result<Buffer> {
-        let piece = match self.kept.remove(&bytes.start) {
-            Some(piece) => piece,
+        let slice = match self.kept.remove(&bytes.start) {
+            Some(slice) => slice,
             None => {
                 let head = match self.head.take().filter(|head| head.offset <= bytes.start) {
                     Some(head) => head,
@@ -57,13 +57,13 @@ impl Streamed {
                 self.head.insert(head).read(bytes.clone()).await?
             }
         };
-        if then.keep_piece {
-            self.kept.insert(bytes.start, piece.clone());
+        if then.keep_slice {
+            self.kept.insert(bytes.start, slice.clone());
         }
         if then.close_stream {
             self.head = None;
         }
-        Ok(piece)
+        Ok(slice)
     }
 }
 
@@ -74,13 +74,13 @@ impl Head {
     }
 
     async fn read(&mut self, bytes: Range<u64>) -> Result<Buffer> {
-        let mut piece = MutableBuffer::with_capacity((bytes.end - bytes.start) as usize);
+        let mut slice = MutableBuffer::with_capacity((bytes.end - bytes.start) as usize);
         loop {
             let end = self.offset + self.part.len() as u64;
             let at = |offset: u64| (offset.clamp(self.offset, end) - self.offset) as usize;
-            piece.extend_from_slice(&self.part[at(bytes.start)..at(bytes.end)]);
+            slice.extend_from_slice(&self.part[at(bytes.start)..at(bytes.end)]);
             if bytes.end <= end {
-                return Ok(piece.into());
+                return Ok(slice.into());
             }
             self.part = self.parts.try_next().await?.ok_or_else(cut_short)?;
             self.offset = end;

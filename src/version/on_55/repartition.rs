@@ -100,7 +100,10 @@ struct Part {
     bytes: Arc<OnceLock<SharedResult<Range<u64>>>>,
 }
 
-struct PartWriter(Part, Vec<u8>);
+struct PartWriter {
+    part: Part,
+    written: Vec<u8>,
+}
 
 impl TempFileFactory for Parts {
     fn create_temp_file(&self, description: &str) -> Result<Arc<dyn SpillFile>> {
@@ -148,13 +151,13 @@ impl SpillFile for Part {
     }
 
     fn open_writer(&self) -> Result<Box<dyn SpillWriter>> {
-        Ok(Box::new(PartWriter(self.clone(), Vec::new())))
+        Ok(Box::new(PartWriter { part: self.clone(), written: Vec::new() }))
     }
 }
 
 impl Write for PartWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.1.write(bytes)
+        self.written.write(bytes)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -164,7 +167,7 @@ impl Write for PartWriter {
 
 impl SpillWriter for PartWriter {
     fn finish(&mut self) -> Result<()> {
-        let Self(Part { whole, bytes }, written) = self;
+        let Self { part: Part { whole, bytes }, written } = self;
         let mut writer = lock(&whole.writer);
         let start = whole.file.size().unwrap_or(0);
         let stored = writer.write_all(written).and_then(|()| writer.flush());

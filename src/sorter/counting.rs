@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::new_null_array;
 
-use super::{Pile, Result, Shape};
+use super::{Result, Shape, Unsorted};
 use crate::histogram::{Counters, MAX_COUNTED_KEYS};
 use crate::kernels::{Scan, Word};
 use crate::keys::{Cursor, Reader, VALID, Words};
@@ -15,7 +15,7 @@ use crate::payload::{Batch, Rows, fixed_array};
 const BLOCK_KEYS: u64 = 64;
 
 /// Watches one input's keys, and takes over once there are two rows for each key of their range.
-pub(crate) struct Tally {
+pub(crate) struct Counting {
     shape: Arc<Shape>,
     most_keys: u64,
     /// The lowest and the highest key so far, and how many rows there have been.
@@ -24,7 +24,7 @@ pub(crate) struct Tally {
     nulls: usize,
 }
 
-impl Tally {
+impl Counting {
     /// `None` unless `shape` is one word and nothing else. The counters take about `most_bytes`.
     pub fn new(shape: &Arc<Shape>, most_bytes: usize) -> Option<Self> {
         shape.is_keys_alone().then(|| Self {
@@ -49,10 +49,10 @@ impl Tally {
         self.seen.1.saturating_sub(self.seen.0) >= self.most_keys
     }
 
-    /// Counts `batch`, and all that waits in `pile`, if the keys are dense by now. Says whether.
-    pub fn take(&mut self, batch: &Batch, pile: &mut Pile) -> bool {
+    /// Counts `batch`, and all that waits in `unsorted`, if the keys are dense by now. Says whether.
+    pub fn take(&mut self, batch: &Batch, unsorted: &mut Unsorted) -> bool {
         if self.count(batch, true) {
-            pile.take().into_batches().for_each(|batch| assert!(self.count(&batch, false)));
+            unsorted.take().into_batches().for_each(|batch| assert!(self.count(&batch, false)));
             return true;
         }
         false
@@ -110,7 +110,7 @@ impl Tally {
     }
 }
 
-/// The keys of some tallies, in order.
+/// The keys that some inputs have counted, in order.
 pub(crate) struct Counted {
     shape: Arc<Shape>,
     tables: Vec<Counters<u64>>,
@@ -120,11 +120,11 @@ pub(crate) struct Counted {
 }
 
 impl Counted {
-    pub fn new(shape: &Arc<Shape>, tallies: impl IntoIterator<Item = Tally>) -> Self {
+    pub fn new(shape: &Arc<Shape>, inputs: impl IntoIterator<Item = Counting>) -> Self {
         let (mut tables, mut nulls, mut counts) = (Vec::new(), 0, Vec::new());
-        for tally in tallies {
-            nulls += tally.nulls;
-            tables.extend(tally.counters);
+        for counting in inputs {
+            nulls += counting.nulls;
+            tables.extend(counting.counters);
         }
         for table in &tables {
             for block in (table.low() / BLOCK_KEYS..=table.high() / BLOCK_KEYS)

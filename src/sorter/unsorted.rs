@@ -19,7 +19,7 @@ pub(super) struct Waiting {
     pub age: usize,
 }
 
-pub(crate) struct Pile {
+pub(crate) struct Unsorted {
     pub(super) shape: Arc<Shape>,
     pub(super) batches: Vec<Waiting>,
     rows: usize,
@@ -28,7 +28,7 @@ pub(crate) struct Pile {
     each_in_order: bool,
 }
 
-impl Pile {
+impl Unsorted {
     /// A longer batch must be pushed in slices. Each is then a short task, and fits in cache.
     pub const MAX_BATCH_ROWS: usize = 1 << 15;
 

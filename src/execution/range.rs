@@ -1,4 +1,4 @@
-//! Rows in memory that are ready to be reconstructed, and folding a pile into them.
+//! Rows in memory that are ready to be reconstructed, and the fold that makes them so.
 
 use std::future::ready;
 use std::ops::Range;
@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use super::ledger::Claim;
 use super::sort::Sort;
 use crate::payload::{Batch, Copying, Measure, moved_bytes, owned_bytes};
-use crate::sorter::{Counted, Fold, Load, Output, Pile, Scratch, Sizes, Sorted, Tree};
+use crate::sorter::{Counted, Fold, Load, Output, Scratch, Sizes, Sorted, Tree, Unsorted};
 use crate::tasks;
 
 /// In a limited pool, text this short on average is copied to the output. The operators above are
@@ -25,8 +25,8 @@ const MAX_JOINED_BYTES: usize = 2 << 20;
 /// A job of counted keys has this many batches.
 const COUNTED_BATCHES: usize = 32;
 
-/// Rows that sort after those of all earlier segments, and the memory that they hold.
-pub(super) struct Segment {
+/// Rows that sort after those of all earlier ranges, and the memory that they hold.
+pub(super) struct SortedRange {
     rows: Content,
     claim: Claim,
 }
@@ -36,13 +36,13 @@ enum Content {
     Counted(Counted),
 }
 
-pub(super) struct Segments {
-    pub stream: BoxStream<'static, Result<Segment>>,
+pub(super) struct SortedRanges {
+    pub stream: BoxStream<'static, Result<SortedRange>>,
     /// How many may reconstruct at once.
     pub tasks: usize,
 }
 
-impl Segments {
+impl SortedRanges {
     pub fn none() -> Self {
         Self { stream: stream::empty().boxed(), tasks: 1 }
     }
@@ -52,16 +52,16 @@ impl Segments {
         sorts: BoxStream<'static, Result<BoxFuture<'static, Result<Self>>>>,
         tasks: usize,
     ) -> Self {
-        let streams = sorts.and_then(|sort| sort).map_ok(|segments| segments.stream);
+        let streams = sorts.and_then(|sort| sort).map_ok(|ranges| ranges.stream);
         Self { stream: streams.try_flatten().boxed(), tasks }
     }
 
-    fn one(segment: Segment, tasks: usize) -> Self {
-        Self { stream: stream::iter([Ok(segment)]).boxed(), tasks }
+    fn one(range: SortedRange, tasks: usize) -> Self {
+        Self { stream: stream::iter([Ok(range)]).boxed(), tasks }
     }
 }
 
-impl Segment {
+impl SortedRange {
     pub fn rows(&self) -> usize {
         match &self.rows {
             Content::Sorted(sorted, _) => sorted.rows(),
@@ -88,7 +88,7 @@ impl Segment {
     }
 
     /// Takes rows from the front of `ranks`, as many as are safe to make at once. The output has
-    /// `first_rank` rows before this segment.
+    /// `first_rank` rows before this range.
     pub fn reconstruct(
         &self,
         sort: &Sort,
@@ -123,65 +123,72 @@ impl Segment {
 }
 
 impl Sort {
-    /// Sorts `pile` on up to `threads` tasks. `claim` holds its `bytes`, and the least to work in.
-    pub(super) async fn segment(
+    /// Sorts `unsorted` on up to `threads` tasks. `claim` holds its `bytes`, and the least to work in.
+    pub(super) async fn sort_range(
         self: &Arc<Self>,
-        (pile, bytes): (Pile, usize),
+        (unsorted, bytes): (Unsorted, usize),
         mut claim: Claim,
         threads: usize,
         is_from_disk: bool,
-    ) -> Result<Segments> {
-        let sizes = sizes(pile.load(), threads, bytes, &mut claim);
-        let mut sorted = self.sorted(pile, sizes).await?;
+    ) -> Result<SortedRanges> {
+        let sizes = sizes(unsorted.load(), threads, bytes, &mut claim);
+        let mut sorted = self.sorted(unsorted, sizes).await?;
         sorted.share_dictionaries(&self.one_dictionary);
         self.metrics.bins.add(sorted.bins());
         claim.shrink_to(bytes + sizes.workspace);
-        // A batch that referred to pieces from disk would be charged for all of them.
+        // A batch that referred to slices from disk would be charged for all of them.
         let text_below = match claim.is_bounded() {
             true if is_from_disk => usize::MAX,
             true => SHORT_TEXT_BYTES,
             false => 0,
         };
         let copying = Copying { text_below: Some(text_below), dictionaries_above: self.batch_rows };
-        Ok(Segments::one(Segment { rows: Content::Sorted(sorted, copying), claim }, sizes.tasks))
+        Ok(SortedRanges::one(
+            SortedRange { rows: Content::Sorted(sorted, copying), claim },
+            sizes.tasks,
+        ))
     }
 
-    pub(super) fn counted(&self, counted: Counted, claim: Option<Claim>) -> Segments {
-        let Some(mut claim) = claim else { return Segments::none() };
+    pub(super) fn counted(&self, counted: Counted, claim: Option<Claim>) -> SortedRanges {
+        let Some(mut claim) = claim else { return SortedRanges::none() };
         self.metrics.bins.add(counted.bins());
         let job_bytes = COUNTED_BATCHES * self.batch_rows.min(counted.rows()) * size_of::<u64>();
         let has_room = claim.may_hold(claim.size() + Sizes::jobs_for(self.threads) * job_bytes);
-        Segments::one(
-            Segment { rows: Content::Counted(counted), claim },
+        SortedRanges::one(
+            SortedRange { rows: Content::Counted(counted), claim },
             if has_room { self.threads } else { 1 },
         )
     }
 
-    /// The rows of `pile`, folded unless they are few or in order.
-    pub(super) async fn sorted(self: &Arc<Self>, mut pile: Pile, sizes: Sizes) -> Result<Sorted> {
-        let in_order = self.folding(|scratch| pile.arrange(scratch));
+    /// The rows of `unsorted`, folded unless they are few or in order.
+    pub(super) async fn sorted(
+        self: &Arc<Self>,
+        mut unsorted: Unsorted,
+        sizes: Sizes,
+    ) -> Result<Sorted> {
+        let in_order = self.folding(|scratch| unsorted.arrange(scratch));
         if in_order || sizes.one_leaf {
-            return Ok(self.metrics.folding(|| Sorted::of_batches(pile, in_order, sizes))?);
+            return Ok(self.metrics.folding(|| Sorted::of_batches(unsorted, in_order, sizes))?);
         }
-        let tree = self.metrics.folding(|| pile.place(sizes.bins));
-        self.fold(pile, tree, sizes, true).await
+        let tree = self.metrics.folding(|| unsorted.place(sizes.bins));
+        self.fold(unsorted, tree, sizes, true).await
     }
 
-    /// Folds `pile` into the bins of `tree`, on as many tasks as `sizes` allows.
+    /// Folds `unsorted` into the bins of `tree`, on as many tasks as `sizes` allows.
     pub(super) async fn fold(
         self: &Arc<Self>,
-        pile: Pile,
+        unsorted: Unsorted,
         tree: Arc<Tree>,
         sizes: Sizes,
         join_bins: bool,
     ) -> Result<Sorted> {
-        let (fold, lots) = self.metrics.folding(|| Fold::new(pile, tree, sizes))?;
+        let (fold, unfolded) = self.metrics.folding(|| Fold::new(unsorted, tree, sizes))?;
         let fold = Arc::new(fold);
         let (sort, shared) = (Arc::clone(self), Arc::clone(&fold));
-        let work = move |lot, _| {
-            ready(sort.folding(|scratch| shared.fold(lot, scratch)).map_err(Into::into))
+        let work = move |input, _| {
+            ready(sort.folding(|scratch| shared.fold(input, scratch)).map_err(Into::into))
         };
-        let chunks = tasks::share(lots, sizes.tasks, work).await?;
+        let chunks = tasks::share(unfolded, sizes.tasks, work).await?;
         let fold = Arc::into_inner(fold)
             .ok_or_else(|| internal_datafusion_err!("a fold outlived its tasks"))?;
         Ok(self.metrics.folding(|| fold.finish(chunks, join_bins)))

@@ -15,34 +15,34 @@ use futures::stream::BoxStream;
 use tokio::sync::mpsc::Sender;
 
 use super::ingest::{Ingest, Pass};
-use super::segment::Segments;
+use super::range::SortedRanges;
 use super::sort::{Input, Sort};
 use crate::keys::{Keys, Reader};
 use crate::payload::{Batch, Rows};
-use crate::sorter::{Pile, Sizes};
+use crate::sorter::{Sizes, Unsorted};
 use crate::spill::Spill;
 use crate::tasks;
 
 /// Once groups are being passed on, they go when they add up to this many rows, which is worth a
 /// task; or to this share of what each job may have of the memory.
-const SEGMENT_ROWS: usize = 1 << 14;
-const SEGMENT_SHARE: usize = 4;
+const RANGE_ROWS: usize = 1 << 14;
+const RANGE_SHARE: usize = 4;
 
-struct Groups {
+struct Presorted {
     ingest: Ingest,
     spill: Option<Spill>,
-    sorts: Sender<BoxFuture<'static, Result<Segments>>>,
+    sorts: Sender<BoxFuture<'static, Result<SortedRanges>>>,
     /// Each claimed key's name, and the keys up to it. Empty once the claim is forgotten.
     claimed: Vec<(String, Keys)>,
     last_row: Option<Batch>,
-    /// The first rows of the pile, whose groups have ended.
+    /// The first of the rows held, whose groups have ended.
     ended_rows: usize,
     has_passed_on: bool,
 }
 
 impl Sort {
     /// The rows of `input` in order. It is claimed to be in order of the first keys, of these `names`.
-    pub fn run_by_groups(
+    pub fn run_presorted(
         self,
         Input { partition, mut batches, claim }: Input,
         spill: Option<Spill>,
@@ -52,7 +52,7 @@ impl Sort {
         let claimed = names.into_iter().zip(1..).map(|(name, keys)| (name, sort.shape.first(keys)));
         let (claimed, pass) = (claimed.collect(), next_pass(&sort, spill.as_ref()));
         let sorts = tasks::produced(Sizes::jobs_for(sort.threads), move |sorts| async move {
-            let mut groups = Groups {
+            let mut presorted = Presorted {
                 ingest: Ingest::new(&pass, partition, claim, 1),
                 spill,
                 sorts,
@@ -63,26 +63,26 @@ impl Sort {
             };
             drop(pass);
             while let Some(batch) = batches.try_next().await? {
-                for part in Pile::parts_of(batch) {
-                    groups.add(part).await?;
+                for part in Unsorted::parts_of(batch) {
+                    presorted.add(part).await?;
                     tokio::task::consume_budget().await;
                 }
             }
-            groups.ingest.end_of_input();
-            start(groups.ingest, &groups.sorts).await;
+            presorted.ingest.end_of_input();
+            start(presorted.ingest, &presorted.sorts).await;
             Ok(())
         });
-        sort.emit(Segments::chain(sorts, sort.threads), None)
+        sort.emit(SortedRanges::chain(sorts, sort.threads), None)
     }
 }
 
-impl Groups {
+impl Presorted {
     async fn add(&mut self, batch: Batch) -> Result<()> {
         let rows = batch.rows;
         let Some(start) = self.last_group_start(&batch)? else { return self.hold(batch).await };
         let held = &self.ingest.held;
-        let most_bytes = held.claim.expected() / SEGMENT_SHARE / Sizes::jobs_for(held.threads);
-        let is_enough = held.pile.rows() + rows >= SEGMENT_ROWS || held.in_use() >= most_bytes;
+        let most_bytes = held.claim.expected() / RANGE_SHARE / Sizes::jobs_for(held.threads);
+        let is_enough = held.unsorted.rows() + rows >= RANGE_ROWS || held.in_use() >= most_bytes;
         if self.ingest.has_spilled() || self.has_passed_on && is_enough {
             self.hold(batch.slice(0..start)).await?;
             self.pass_on().await;
@@ -90,7 +90,7 @@ impl Groups {
         }
         self.hold(batch).await?;
         if !self.ingest.has_spilled() {
-            self.ended_rows = self.ingest.held.pile.rows() - (rows - start);
+            self.ended_rows = self.ingest.held.unsorted.rows() - (rows - start);
         }
         Ok(())
     }
@@ -128,7 +128,7 @@ impl Groups {
                 self.ingest.make_room().await?;
                 continue;
             }
-            let open = self.ingest.held.pile.split_off(self.ended_rows);
+            let open = self.ingest.held.unsorted.split_off(self.ended_rows);
             open.into_iter().rev().for_each(|batch| waiting.push_front(batch));
             self.pass_on().await;
         }
@@ -137,7 +137,7 @@ impl Groups {
 
     /// Starts to sort all that is held, if anything is.
     async fn pass_on(&mut self) {
-        if self.ingest.held.pile.rows() > 0 || self.ingest.has_spilled() {
+        if self.ingest.held.unsorted.rows() > 0 || self.ingest.has_spilled() {
             let ended =
                 self.ingest.hand_over(&next_pass(&self.ingest.pass.sort, self.spill.as_ref()));
             (self.ended_rows, self.has_passed_on) = (0, true);
@@ -151,7 +151,7 @@ fn next_pass(sort: &Arc<Sort>, spill: Option<&Spill>) -> Arc<Pass> {
     Arc::new(Pass::new(sort, sort.threads, 0, spill.map(Spill::within)))
 }
 
-async fn start(ingest: Ingest, sorts: &Sender<BoxFuture<'static, Result<Segments>>>) {
+async fn start(ingest: Ingest, sorts: &Sender<BoxFuture<'static, Result<SortedRanges>>>) {
     // It fails only if the reader has gone, which stops this task too.
     if let Ok(permit) = sorts.reserve().await {
         permit.send(tasks::spawn(Arc::clone(&ingest.pass).finish(vec![ingest])));
