@@ -41,6 +41,30 @@ impl Column {
         !self.data_type.is_floating() && !self.data_type.is_nested()
     }
 
+    /// Whether the aggregate `function` takes it, and has the same result in whatever order it adds.
+    pub fn is_exact_in(&self, function: &str) -> bool {
+        use DataType::*;
+        match (function, &self.data_type) {
+            ("sum" | "avg", Float16 | Float32 | Float64) => self.sql == "real",
+            ("avg", Int64 | UInt64) => matches!(self.sql.as_str(), "num" | "uid"),
+            ("sum" | "avg", other) => other.is_numeric() || matches!(other, Duration(_)),
+            _ => true,
+        }
+    }
+
+    /// For a call of the aggregate `function` that still has the type of its argument.
+    pub fn into_result_of(self, function: &str) -> Self {
+        match (function, &self.data_type) {
+            // The sign of a NaN depends on the order of the terms. Text shows all but that.
+            ("sum" | "avg", float) if float.is_floating() => {
+                Self::new(format!("({})::text", self.sql), DataType::Utf8View)
+            }
+            ("avg", _) => Self { data_type: DataType::Float64, ..self },
+            ("sum", integer) if integer.is_integer() => Self { data_type: DataType::Int64, ..self },
+            _ => self,
+        }
+    }
+
     /// An expression of this column that cannot fail.
     pub fn expression(&self, rng: &mut SmallRng) -> Self {
         use DataType::*;
@@ -75,6 +99,10 @@ impl Column {
 impl Key {
     pub fn new(column: &Column, options: SortOptions) -> Self {
         Self { column: column.clone(), options }
+    }
+
+    pub fn columns(keys: &[Self]) -> Vec<Column> {
+        keys.iter().map(|key| key.column.clone()).collect()
     }
 
     pub fn list(keys: &[Self]) -> String {

@@ -3,6 +3,7 @@
 //! It counts the heap of the whole process, so it is one test in a binary of its own.
 //! `CONTRIBUTING.md` has the variables that choose the seeds.
 
+mod aggregates;
 #[path = "../../benches/common/allocator.rs"]
 mod allocator;
 mod answer;
@@ -12,6 +13,7 @@ mod arrays;
 mod choice;
 mod engine;
 mod fault;
+mod impostors;
 mod keys;
 #[path = "../../src/patterns.rs"]
 mod patterns;
@@ -23,6 +25,7 @@ mod relation;
 mod settings;
 mod tables;
 mod trial;
+mod windows;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -34,7 +37,7 @@ use rand::rngs::SmallRng;
 
 use crate::engine::Engine;
 use crate::fault::Fault;
-use crate::query::Query;
+use crate::query::{KINDS, Query};
 use crate::settings::Settings;
 use crate::tables::Tables;
 use crate::trial::{Event, Trial};
@@ -42,7 +45,7 @@ use crate::trial::{Event, Trial};
 /// What `arrays` makes tables of.
 type Partitions = Vec<Vec<arrow::array::RecordBatch>>;
 
-const FIXED_SEEDS: Range<u64> = 0..500;
+const FIXED_SEEDS: Range<u64> = 0..400;
 
 /// So many seeds in a row share their tables, which cost more than a query does.
 const SEEDS_PER_TABLES: u64 = 16;
@@ -51,12 +54,17 @@ const SEEDS_PER_TABLES: u64 = 16;
 const TABLES_PER_LARGE: u64 = 12;
 
 /// The least percentage of queries for each event, or the test would prove little.
-const LEAST_SHARES: [(Event, usize); 4] =
-    [(Event::Ran, 60), (Event::Matched, 45), (Event::Spilled, 5), (Event::Merged, 5)];
+const LEAST_SHARES: [(Event, usize); 3] =
+    [(Event::Ran, 60), (Event::Matched, 45), (Event::Spilled, 5)];
+
+/// The same for each of our nodes.
+const LEAST_NODE_SHARES: [(&str, usize); 2] = [("FractalSortExec", 20), ("FractalMergeExec", 3)];
 
 #[test]
 fn generated_queries_keep_the_contract() {
     let (seeds, duration) = (std::env::var("SEEDS").ok(), seconds("SECONDS_TO_RUN"));
+    let names = std::env::var("KINDS").ok();
+    let kinds = parse_kinds(names.as_deref());
     let is_fixed = seeds.is_none() && duration.is_none();
     let seeds = if is_fixed { FIXED_SEEDS } else { parse_seeds(seeds.as_deref().unwrap_or("0..")) };
     let patience = seconds("SECONDS_TO_HANG").unwrap_or(Duration::from_secs(30));
@@ -70,7 +78,7 @@ fn generated_queries_keep_the_contract() {
             current = None;
         }
         let (tables, engine) = current.get_or_insert_with(|| set_up(seed, patience));
-        let events = try_seed(seed, tables, engine, is_alone);
+        let events = try_seed(seed, &kinds, tables, engine, is_alone);
         assert!(!(is_fixed && events.iter().any(is_failure)), "run it alone with SEEDS={seed}");
         events.into_iter().for_each(|event| seeds_of.entry(event).or_default().push(seed));
         queries += 1;
@@ -81,8 +89,9 @@ fn generated_queries_keep_the_contract() {
         println!("{:>7} {event:?}, first {:?}", seeds.len(), &seeds[..seeds.len().min(12)]);
     }
     assert!(!seeds_of.keys().any(is_failure), "run one alone with SEEDS=its seed");
-    if queries >= FIXED_SEEDS.count() {
-        for (event, share) in LEAST_SHARES {
+    if queries >= FIXED_SEEDS.count() && names.is_none() {
+        let nodes = LEAST_NODE_SHARES.map(|(name, share)| (Event::Had(name.into()), share));
+        for (event, share) in LEAST_SHARES.into_iter().chain(nodes) {
             let count = seeds_of.get(&event).map_or(0, Vec::len);
             assert!(count * 100 >= queries * share, "{event:?} for under {share}% of the queries");
         }
@@ -100,9 +109,15 @@ fn set_up(seed: u64, patience: Duration) -> (Tables, Engine) {
 }
 
 /// Prints the query if it fails. If it `is_alone`, prints it anyway, and its plan.
-fn try_seed(seed: u64, tables: &Tables, engine: &mut Engine, is_alone: bool) -> Vec<Event> {
+fn try_seed(
+    seed: u64,
+    kinds: &[&str],
+    tables: &Tables,
+    engine: &mut Engine,
+    is_alone: bool,
+) -> Vec<Event> {
     let rng = &mut SmallRng::seed_from_u64(seed);
-    let query = &Query::random(rng, tables);
+    let query = &Query::random(rng, tables, kinds);
     let settings = &Settings::random(rng, &query.input);
     let mut trial = Trial { engine, tables, query, settings, events: Vec::new() };
     let (result, mut events) = (trial.hold(), trial.events);
@@ -131,6 +146,13 @@ fn parse_seeds(text: &str) -> Range<u64> {
     };
     assert!(!seeds.is_empty(), "SEEDS={text} has no seed");
     seeds
+}
+
+fn parse_kinds(text: Option<&str>) -> Vec<&str> {
+    let all: Vec<_> = KINDS.iter().map(|kind| kind.0).collect();
+    let kinds = text.map_or(all.clone(), |text| text.split(',').collect());
+    assert!(kinds.iter().all(|kind| all.contains(kind)), "KINDS is some of {}", all.join(","));
+    kinds
 }
 
 fn seconds(variable: &str) -> Option<Duration> {

@@ -1,5 +1,6 @@
 //! Questions about plans.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -17,6 +18,25 @@ fn any(plan: &Plan, holds: impl Fn(&Plan) -> bool) -> bool {
 
 pub fn has_node(plan: &Plan, name_part: &str) -> bool {
     any(plan, |node| node.name().contains(name_part))
+}
+
+/// Whether it has a node of stock's that takes much memory before it asks for any, or never asks.
+pub fn hoards(plan: &Plan) -> bool {
+    has_node(plan, "WindowAggExec")
+        || has_node(plan, "Join")
+        || any(plan, |node| node.name() == "AggregateExec")
+}
+
+/// The names of our nodes in it.
+pub fn our_nodes(plan: &Plan) -> BTreeSet<String> {
+    let mut names: BTreeSet<_> = plan.children().into_iter().flat_map(our_nodes).collect();
+    names.extend(plan.name().starts_with("Fractal").then(|| plan.name().to_string()));
+    names
+}
+
+/// Whether it is a node of ours that holds its input.
+fn is_our_sort(name: &str) -> bool {
+    name.starts_with("Fractal") && name != "FractalMergeExec"
 }
 
 fn spills(node: &Plan) -> Option<usize> {
@@ -40,7 +60,7 @@ fn sum(plan: &Plan, of: impl Fn(&Plan) -> usize) -> usize {
 
 /// The partitions that the plan's sorts read, whoever's sorts they are.
 pub fn sorted_partitions(plan: &Plan) -> usize {
-    let is_sort = |node: &Plan| node.is::<SortExec>() || node.name() == "FractalSortExec";
+    let is_sort = |node: &Plan| node.is::<SortExec>() || is_our_sort(node.name());
     let inputs = |node: &Plan| node.children()[0].output_partitioning().partition_count();
     sum(plan, |node| if is_sort(node) { inputs(node) } else { 0 })
 }
@@ -61,7 +81,7 @@ pub fn unreserved_bytes(plan: &Plan) -> usize {
         let each = match node.name() {
             "FilterExec" | "RepartitionExec" => text + reader,
             "SortExec(TopK)" => ENCODED_KEYS,
-            "FractalSortExec" => metric(node, "output_bytes").min(BATCH_ON_ITS_WAY),
+            name if is_our_sort(name) => metric(node, "output_bytes").min(BATCH_ON_ITS_WAY),
             _ => 0,
         };
         each * node.output_partitioning().partition_count()

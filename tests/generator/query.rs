@@ -6,10 +6,22 @@ use rand::rngs::SmallRng;
 
 use crate::choice::Choice;
 use crate::keys::{Column, Key, random_options};
-use crate::relation::{Doubts, Relation};
+use crate::relation::{Doubts, Relation, Step};
 use crate::tables::Tables;
+use crate::{aggregates, windows};
 
+type Maker = fn(&mut SmallRng, &Tables) -> Query;
 type Reader = fn(&mut SmallRng, Relation) -> Query;
+
+/// Each with its name and its weight.
+pub const KINDS: &[(&str, u32, Maker)] = &[
+    ("sorts", 12, sort),
+    ("limits", 1, small_limit),
+    ("first_rows", 3, first_rows),
+    ("windows", 4, |rng, tables| reading(rng, tables, windows::functions)),
+    ("lists", 2, |rng, tables| reading(rng, tables, aggregates::lists)),
+    ("percentiles", 2, |rng, tables| reading(rng, tables, aggregates::percentiles)),
+];
 
 const READERS: &[(u32, Reader)] =
     &[(12, ordered), (3, functions), (3, later_limit), (3, unordered)];
@@ -25,13 +37,11 @@ pub struct Query {
 }
 
 impl Query {
-    pub fn random(rng: &mut SmallRng, tables: &Tables) -> Self {
-        if rng.random_bool(0.2) {
-            let input = Relation::source(rng, tables);
-            return as_declared(rng, input);
-        }
-        let input = Relation::random(rng, tables);
-        rng.weighted(READERS)(rng, input)
+    /// Of one of the `kinds`.
+    pub fn random(rng: &mut SmallRng, tables: &Tables, kinds: &[&str]) -> Self {
+        let wanted = KINDS.iter().filter(|(name, ..)| kinds.contains(name));
+        let makers: Vec<_> = wanted.map(|&(_, weight, maker)| (weight, maker)).collect();
+        rng.weighted(&makers)(rng, tables)
     }
 
     pub fn doubts(&self) -> Doubts {
@@ -51,6 +61,54 @@ impl Query {
             input,
         }
     }
+}
+
+fn sort(rng: &mut SmallRng, tables: &Tables) -> Query {
+    if rng.random_bool(0.2) {
+        let input = Relation::source(rng, tables);
+        return as_declared(rng, input);
+    }
+    let input = Relation::random(rng, tables);
+    rng.weighted(READERS)(rng, input)
+}
+
+/// Often over rows that arrive best first, or best last.
+fn small_limit(rng: &mut SmallRng, tables: &Tables) -> Query {
+    let mut input = Relation::source(rng, tables);
+    if rng.random() {
+        input.order.iter_mut().for_each(|key| key.options = !key.options);
+    }
+    let (keys, list) = (input.keys(rng, false), Column::list(&input.columns));
+    let (skip, fetch) = (rng.pick(&[0, 0, 0, 1, 50]), rng.pick(&[1, 2, 10, 100, 900]));
+    let (from, order) = (&input.sql, Key::list(&keys));
+    let sql = format!("SELECT {list} FROM {from} ORDER BY {order} LIMIT {fetch} OFFSET {skip}");
+    Query { skip, fetch, ..Query::new(sql, &list, &keys, input) }
+}
+
+fn first_rows(rng: &mut SmallRng, tables: &Tables) -> Query {
+    let steps: [(u32, Step); 3] =
+        [(6, windows::best_ranks), (3, windows::distinct_on), (1, aggregates::first_values)];
+    let step = rng.weighted(&steps);
+    reading(rng, tables, step)
+}
+
+/// Mostly shows all that `step` computes.
+fn reading(rng: &mut SmallRng, tables: &Tables, step: Step) -> Query {
+    let input = Relation::around(rng, tables, step);
+    let readers: [(u32, Reader); 4] = [
+        (8, |_, input| Query::new(format!("SELECT * FROM {}", input.sql), "*", &[], input)),
+        (6, ordered),
+        (1, any_rows),
+        (u32::from(input.takes_steps()), unordered),
+    ];
+    rng.weighted(&readers)(rng, input)
+}
+
+/// A limit with no order, which DataFusion may push through a window into its sort.
+fn any_rows(rng: &mut SmallRng, input: Relation) -> Query {
+    let (skip, fetch) = input.limit(rng);
+    let sql = format!("SELECT * FROM {} LIMIT {fetch} OFFSET {skip}", input.sql);
+    Query { skip, fetch, ..Query::new(sql, "*", &[], input) }
 }
 
 fn ordered(rng: &mut SmallRng, mut input: Relation) -> Query {

@@ -2,27 +2,35 @@
 //!
 //! SQL decides every row of a relation, so whatever depends on ties orders by `uid` last.
 
-use arrow::compute::SortOptions;
-use arrow::datatypes::DataType::Int64;
+use arrow::datatypes::DataType::{Int64, Null, Utf8View};
 use rand::Rng;
 use rand::rngs::SmallRng;
 
 use crate::choice::Choice;
 use crate::keys::{Column, Key, random_keys};
 use crate::tables::{TABLES, Table, Tables};
+use crate::windows;
 
 type Source = fn(&mut SmallRng, &Tables) -> Relation;
-type Step = fn(&mut SmallRng, &mut Relation);
+pub type Step = fn(&mut SmallRng, &mut Relation);
 
 const SOURCES: &[(u32, Source)] = &[(9, scan), (2, union), (1, merge_join)];
 const STEPS: &[(u32, Step)] =
-    &[(5, window), (3, first_rows), (2, compute), (1, filter), (1, group)];
+    &[(5, windows::functions), (3, first_rows), (2, compute), (1, filter), (1, group)];
+/// Those that rely on the order or the partitions of the step before.
+const LATER_STEPS: &[(u32, Step)] =
+    &[(3, windows::functions), (1, windows::best_ranks), (2, first_rows), (2, group), (3, join)];
 
 pub struct Relation {
     /// What follows `FROM`.
     pub sql: String,
-    /// First `uid`, which is unique, and `num`.
+    /// First `uid`, which is unique, and `num`. A last step may drop them.
     pub columns: Vec<Column>,
+    /// Whether `uid` repeats, in rows that are the same in every column. That gives real ties, and
+    /// one step cannot show which of them won.
+    pub has_twins: bool,
+    /// How many columns have been named.
+    names: usize,
     /// The order that the plan is likely to claim.
     pub order: Vec<Key>,
     /// About how large it is.
@@ -55,6 +63,21 @@ impl Relation {
         relation
     }
 
+    /// With `step`, and perhaps others before and after it.
+    pub fn around(rng: &mut SmallRng, tables: &Tables, step: Step) -> Self {
+        let mut relation = Self::source(rng, tables);
+        match rng.random_range(0..10) {
+            0 | 1 => twins(rng, &mut relation),
+            2 => rng.weighted(STEPS)(rng, &mut relation),
+            _ => {}
+        }
+        step(rng, &mut relation);
+        if relation.takes_steps() && rng.random_bool(0.35) {
+            rng.weighted(LATER_STEPS)(rng, &mut relation);
+        }
+        relation
+    }
+
     pub fn keys(&mut self, rng: &mut SmallRng, is_total: bool) -> Vec<Key> {
         let keys = random_keys(rng, &self.columns, &self.order, is_total);
         self.doubts.key_misleads |= keys.iter().any(|key| key.column.misleads);
@@ -68,16 +91,56 @@ impl Relation {
         (rng.pick(&[0, 0, 0, 1, some / 2]), fetch)
     }
 
-    fn select(&mut self, list: &str, clauses: &str) {
+    /// For a function: mostly a column that `fits`, or an expression of one.
+    pub fn argument(&self, rng: &mut SmallRng, fits: impl Fn(&Column) -> bool) -> Column {
+        let mut columns: Vec<_> = self.columns.iter().filter(|&column| fits(column)).collect();
+        if columns.len() > 2 && rng.random() {
+            // `uid` and `num` fit nearly everything.
+            columns.retain(|column| !matches!(column.sql.as_str(), "uid" | "num"));
+        }
+        let column = if columns.is_empty() { &self.columns[1] } else { rng.pick(&columns) };
+        let (expression, constant) = (column.expression(rng), Column::new("2", Int64));
+        let (null, failing) = (Column::new("NULL", Null), Column::new("(100 / num)", Int64));
+        let other = rng.weighted(&[(12, expression), (2, constant), (1, null), (1, failing)]);
+        if rng.random_bool(0.15) && fits(&other) { other } else { column.clone() }
+    }
+
+    /// Whether it still starts with `uid` and `num`, and its rows can be told apart by `uid`.
+    pub fn takes_steps(&self) -> bool {
+        self.columns[0].sql == "uid" && !self.has_twins
+    }
+
+    pub fn select(&mut self, list: &str, clauses: &str) {
         self.sql = format!("(SELECT {list} FROM {}{clauses})", self.sql);
     }
 
-    /// Adds `column` under a name, and returns that.
-    fn add(&mut self, column: Column) -> Column {
-        let name = format!("col_{}", self.columns.len());
-        self.select(&format!("*, {} AS {name}", column.sql), "");
-        self.columns.push(Column { sql: name, ..column });
-        self.columns[self.columns.len() - 1].clone()
+    /// Notes a step that has needed the order of `keys`, and may pass it on.
+    pub fn sorted_by(&mut self, keys: &[Key]) {
+        if !keys.is_empty() {
+            self.order = keys.to_vec();
+        }
+        self.doubts.rows_need_order = true;
+    }
+
+    /// A list for `SELECT` that gives each of `columns` a new name, and the columns so named.
+    pub fn named(&mut self, mut columns: Vec<Column>) -> (String, Vec<Column>) {
+        let mut list = Vec::new();
+        for column in &mut columns {
+            self.names += 1;
+            let name = format!("col_{}", self.names);
+            list.push(format!("{} AS {name}", column.sql));
+            column.sql = name;
+        }
+        (list.join(", "), columns)
+    }
+
+    /// Adds `columns`, and returns them under their new names.
+    pub fn add(&mut self, columns: Vec<Column>, clauses: &str) -> Vec<Column> {
+        let (list, columns) = self.named(columns);
+        let comma = if columns.is_empty() { "" } else { ", " };
+        self.select(&format!("{}{comma}{list}", Column::list(&self.columns)), clauses);
+        self.columns.extend(columns.clone());
+        columns
     }
 
     fn of(table: &Table, columns: &[Column], tables: &Tables) -> Self {
@@ -85,6 +148,8 @@ impl Relation {
         Self {
             sql: format!("(SELECT {} FROM {})", Column::list(columns), table.name),
             columns: columns.to_vec(),
+            has_twins: false,
+            names: 0,
             order: tables.order.clone(),
             rows: table.rows.num_rows(),
             bytes: columns.iter().map(size).sum(),
@@ -145,47 +210,17 @@ fn merge_join(rng: &mut SmallRng, tables: &Tables) -> Relation {
     left
 }
 
-fn window(rng: &mut SmallRng, relation: &mut Relation) {
-    // The function, its frame, and whether the order of ties would show.
-    let (function, frame, is_total) = rng.pick(&[
-        ("row_number()", "", true),
-        ("rank()", "", false),
-        ("dense_rank()", "", false),
-        ("lag(num, 2)", "", true),
-        ("sum(num)", " ROWS 3 PRECEDING", true),
-        ("count(num)", " ROWS BETWEEN CURRENT ROW AND 2 FOLLOWING", true),
-        ("max(num)", " ROWS UNBOUNDED PRECEDING", true),
-        ("min(num)", " ROWS UNBOUNDED PRECEDING", true),
-        ("sum(num)", " ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING", false),
-    ]);
-    let keys = relation.keys(rng, is_total);
-    let (partition, order) = match keys.split_first() {
-        Some((first, rest)) if !rest.is_empty() && rng.random() => {
-            (format!("PARTITION BY {} ", first.column.sql), rest)
-        }
-        _ => (String::new(), &keys[..]),
-    };
-    let sql = format!("{function} OVER ({partition}ORDER BY {}{frame})", Key::list(order));
-    // A running extreme is held to have its nulls last, and has them first.
-    let misleads = frame == " ROWS UNBOUNDED PRECEDING";
-    let result = relation.add(Column { sql, data_type: Int64, misleads });
-    let options = SortOptions { descending: function == "min(num)", nulls_first: false };
-    relation.order = if misleads { vec![Key::new(&result, options)] } else { keys };
-    relation.doubts.rows_need_order = true;
-}
-
 fn first_rows(rng: &mut SmallRng, relation: &mut Relation) {
     let (keys, (skip, fetch)) = (relation.keys(rng, true), relation.limit(rng));
     relation.select("*", &format!(" ORDER BY {} LIMIT {fetch} OFFSET {skip}", Key::list(&keys)));
-    relation.order = keys;
-    relation.doubts.rows_need_order = true;
+    relation.sorted_by(&keys);
 }
 
 /// An expression of the first key, which DataFusion may hold to be in order too.
 fn compute(rng: &mut SmallRng, relation: &mut Relation) {
     let Key { column, options } = relation.order[0].clone();
-    let computed = relation.add(column.expression(rng));
-    relation.order = vec![Key::new(&computed, options)];
+    let computed = relation.add(vec![column.expression(rng)], "");
+    relation.order = vec![Key::new(&computed[0], options)];
 }
 
 fn filter(rng: &mut SmallRng, relation: &mut Relation) {
@@ -193,15 +228,49 @@ fn filter(rng: &mut SmallRng, relation: &mut Relation) {
     relation.select("*", &format!(" WHERE {condition}"));
 }
 
-fn group(rng: &mut SmallRng, relation: &mut Relation) {
-    let mut columns = relation.columns[..2].to_vec();
-    let key = rng.pick(&relation.columns);
-    let key = if key.has_plain_equality() { key } else { columns[1].clone() };
+/// Often the first of the known order.
+fn equality_key(rng: &mut SmallRng, relation: &mut Relation) -> Column {
+    let any = rng.pick(&relation.columns);
+    let key = if rng.random_bool(0.7) { relation.order[0].column.clone() } else { any };
+    let key = if key.has_plain_equality() { key } else { relation.columns[1].clone() };
     relation.doubts.key_misleads |= key.misleads;
-    relation.select(&format!("uid AS member, {} AS grouped", key.sql), "");
-    relation.select("min(member) AS uid, count(*) AS num, grouped", " GROUP BY grouped");
+    key
+}
+
+fn group(rng: &mut SmallRng, relation: &mut Relation) {
+    let (key, last) = (equality_key(rng, relation), &relation.columns[relation.columns.len() - 1]);
+    let mut columns = relation.columns[..2].to_vec();
+    // DataFusion drops a window whose column nothing reads.
+    relation.select(&format!("uid AS member, {} AS counted, {} AS grouped", last.sql, key.sql), "");
+    relation.select("min(member) AS uid, count(counted) AS num, grouped", " GROUP BY grouped");
     columns.push(Column { sql: "grouped".into(), ..key });
-    relation.order = vec![Key::new(&columns[2], relation.order[0].options)];
+    relation.sorted_by(&[Key::new(&columns[2], relation.order[0].options)]);
     relation.columns = columns;
+}
+
+/// Gives each row a count for its key.
+fn join(rng: &mut SmallRng, relation: &mut Relation) {
+    let (key, all) = (equality_key(rng, relation).sql, Column::list(&relation.columns));
+    let counted = rng.pick(&["*", &relation.columns[relation.columns.len() - 1].sql]);
+    let (count, added) = relation.named(vec![Column::new(format!("count({counted})"), Int64)]);
+    let counts = format!("(SELECT {key} AS joined, {count} FROM {} GROUP BY 1)", relation.sql);
+    let join = format!(" {} JOIN {counts} ON {key} = joined", rng.pick(&["INNER", "LEFT"]));
+    relation.select(&format!("{all}, {}", added[0].sql), &join);
+    relation.columns.extend(added);
+    relation.bytes *= 2;
     relation.doubts.rows_need_order = true;
+}
+
+/// Each row twice, or as many twins as there are rows with one `num`.
+fn twins(rng: &mut SmallRng, relation: &mut Relation) {
+    relation.has_twins = true;
+    if rng.random_bool(0.4) {
+        relation.sql = format!("({0} UNION ALL {0})", relation.sql);
+        (relation.rows, relation.bytes) = (2 * relation.rows, 2 * relation.bytes);
+        return;
+    }
+    relation.select("num AS seed", "");
+    relation.select("seed AS uid, seed % 5 AS num, 'text of some length ' || seed AS pad", "");
+    relation.columns.splice(2.., [Column::new("pad", Utf8View)]);
+    relation.order = vec![Key::new(&relation.columns[1], relation.order[0].options)];
 }

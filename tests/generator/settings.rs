@@ -60,9 +60,13 @@ impl Settings {
                 "datafusion.execution.sort_spill_reservation_bytes",
                 (least / partitions / 4).to_string(),
             ),
-            ("datafusion.optimizer.prefer_hash_join", "false".into()),
-            ("fractal_sort.min_limit", rng.pick(&["0", "0", "100", "1000"]).into()),
+            ("datafusion.optimizer.prefer_hash_join", rng.random_bool(0.25).to_string()),
+            // Or a hash join of small tables would not rely on their partitions.
+            ("datafusion.optimizer.hash_join_single_partition_threshold", "0".into()),
+            ("datafusion.optimizer.hash_join_single_partition_threshold_rows", "0".into()),
         ];
+        let min_limit = rng.pick(&[None, None, None, Some("0"), Some("100"), Some("1000")]);
+        options.extend(min_limit.map(|rows| ("fractal_sort.min_limit", rows.into())));
         let rare = [
             ("datafusion.optimizer.prefer_existing_sort", "true"),
             ("datafusion.optimizer.repartition_sorts", "false"),
@@ -70,6 +74,9 @@ impl Settings {
             ("datafusion.optimizer.enable_round_robin_repartition", "false"),
             ("datafusion.optimizer.repartition_file_min_size", "1"),
             ("datafusion.execution.parquet.pushdown_filters", "true"),
+            ("datafusion.optimizer.repartition_aggregations", "false"),
+            ("datafusion.optimizer.enable_window_topn", "true"),
+            ("datafusion.execution.skip_partial_aggregation_probe_rows_threshold", "10"),
         ];
         let chosen = rare.into_iter().filter(|_| rng.random_bool(0.12));
         options.extend(chosen.map(|(name, value)| (name, value.into())));

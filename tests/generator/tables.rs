@@ -4,7 +4,7 @@ use std::fmt;
 use std::fs::File;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, UInt32Array};
+use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray, UInt32Array};
 use arrow::compute::{SortColumn, SortOptions, cast, lexsort_to_indices, take, take_record_batch};
 use arrow::datatypes::DataType::{self, *};
 use arrow::datatypes::{Field, TimeUnit};
@@ -19,6 +19,7 @@ use tempfile::TempDir;
 
 use crate::arrays::{self, dictionary};
 use crate::choice::Choice;
+use crate::impostors;
 use crate::keys::{Column, Key, random_options};
 use crate::patterns::Pattern;
 
@@ -37,12 +38,14 @@ pub enum Claim {
 }
 
 pub struct Tables {
-    /// `uid` is unique, `num` is a small integer, `stamp` spans days, `pad` makes rows wide, and the
-    /// rest are of any type.
+    /// `uid` is unique, `num` is a small integer, `stamp` spans days, `pad` makes rows wide, `amount` is
+    /// any number, `real` is a float whose sums need no rounding, and the rest are of any type.
     pub columns: Vec<Column>,
     /// What each table declares, if anything.
     pub order: Vec<Key>,
     pub tables: Vec<Table>,
+    /// The built-in functions whose names a user's functions have taken.
+    impostors: Vec<&'static str>,
 }
 
 pub struct Table {
@@ -67,13 +70,18 @@ impl Tables {
             Column::new("key_a", rng.pick(&types)),
             Column::new("key_b", rng.pick(&types)),
             Column::new("pad", rng.pick(&text)),
+            Column::new("amount", rng.pick(&number_types())),
+            Column::new("real", rng.pick(&[Float16, Float32, Float64, Float64])),
         ];
         let mut ordered = columns[1..5].to_vec();
         ordered.shuffle(rng);
         ordered.truncate(rng.pick(&[1, 1, 2]));
         ordered.extend(rng.random_bool(0.4).then(|| columns[0].clone()));
         let key = |column: &Column| Key::new(column, random_options(rng));
-        let mut all = Self { order: ordered.iter().map(key).collect(), columns, tables: vec![] };
+        let order = ordered.iter().map(key).collect();
+        let share = if rng.random_bool(0.1) { 0.4 } else { 0.0 };
+        let impostors = impostors::NAMES.into_iter().filter(|_| rng.random_bool(share)).collect();
+        let mut all = Self { columns, order, tables: vec![], impostors };
         for number in 0..TABLES {
             let rows = match rng.random_range(0..12) {
                 _ if has_large && number == 0 => rng.random_range(17_000..50_000),
@@ -119,7 +127,7 @@ impl Tables {
     /// The row numbers in the order in which they are stored.
     fn arrange(&self, rng: &mut SmallRng, rows: &RecordBatch, claim: Claim) -> Vec<u32> {
         let len = rows.num_rows();
-        if claim == Claim::Shuffled || (claim == Claim::Undeclared && rng.random_bool(0.8)) {
+        if claim == Claim::Shuffled || (claim == Claim::Undeclared && rng.random()) {
             return (0..len as u32).collect();
         }
         let column = |key: &Key| {
@@ -130,6 +138,9 @@ impl Tables {
         let columns: Vec<_> = self.order.iter().map(column).collect();
         let mut order = lexsort_to_indices(&columns, None).unwrap().values().to_vec();
         match claim {
+            Claim::Undeclared if rng.random() => {
+                order.chunks_mut(len / 20 + 2).for_each(|near| near.shuffle(rng));
+            }
             Claim::Reversed => order.reverse(),
             Claim::BlocksSwapped if len >= 2 => {
                 let block = (len / rng.pick(&[3, 4, 10, 500])).max(1);
@@ -143,6 +154,10 @@ impl Tables {
 
     /// Registers each table as it is stored in `stored`, and as one batch with no claim in `plain`.
     pub async fn register(&self, stored: &SessionContext, plain: &SessionContext) {
+        for name in &self.impostors {
+            impostors::register(stored, name);
+            impostors::register(plain, name);
+        }
         for table in &self.tables {
             plain.register_batch(&table.name, table.rows.clone()).unwrap();
             let sort = |key: &Key| {
@@ -198,6 +213,7 @@ impl fmt::Display for Tables {
         let column = |column: &Column| format!("{} {}", column.sql, column.data_type);
         let columns: Vec<_> = self.columns.iter().map(column).collect();
         write!(f, "({}) WITH ORDER ({})", columns.join(", "), Key::list(&self.order))?;
+        write!(f, ", a user's functions: {:?}", self.impostors)?;
         self.tables.iter().try_for_each(
             |Table { name, claim, partitions, piece_rows, folder, .. }| {
                 let rows: Vec<_> = partitions.iter().map(RecordBatch::num_rows).collect();
@@ -242,6 +258,13 @@ fn key_types() -> Vec<DataType> {
     ]
 }
 
+fn number_types() -> Vec<DataType> {
+    let integers = [Int8, Int16, Int32, Int64, UInt8, UInt32, UInt64];
+    let decimals = [Decimal32(9, 2), Decimal64(18, 3), Decimal128(38, 2), Decimal256(76, 5)];
+    let others = [Float16, Float32, Float64, Duration(TimeUnit::Millisecond)];
+    [&integers[..], &decimals, &others].concat()
+}
+
 /// Values that can be cast to the column's type: a random share of nulls, and a pattern of repeats.
 fn values(rng: &mut SmallRng, column: &Column, table: usize, len: usize) -> ArrayRef {
     if column.sql == "uid" {
@@ -249,8 +272,19 @@ fn values(rng: &mut SmallRng, column: &Column, table: usize, len: usize) -> Arra
         return integers(ids.into_iter().map(|id| (id * TABLES + table) as i64));
     }
     let count = rng.pick(&[3, 40, len / 4, len, len]).clamp(1, usize::from(u16::MAX));
+    let small = || integers((0..count as i64).map(|at| at - count as i64 / 3));
     let distinct: ArrayRef = match column.sql.as_str() {
-        "num" => integers((0..count as i64).map(|at| at - count as i64 / 3)),
+        "num" => small(),
+        "amount" if rng.random() => small(),
+        "real" => {
+            let odd = [0.0, -0.0, f64::INFINITY, f64::NEG_INFINITY, f64::NAN];
+            let (odd, share) = (&odd[..rng.pick(&[2, 2, 3, 4, 5])], rng.pick(&[0.01, 0.3]));
+            let value = |_| match rng.random_bool(share) {
+                true => rng.pick(odd),
+                false => f64::from(rng.random_range(-2000..2000)) / 4.0,
+            };
+            Arc::new(Float64Array::from_iter_values((0..count).map(value)))
+        }
         "stamp" => {
             let step = 5 * 86_400_000_000_000 / count as i64;
             integers((0..count as i64).map(|at| 1_700_000_000_000_000_000 + at * step))

@@ -4,7 +4,8 @@ use crate::answer::Answer;
 use crate::engine::{Engine, Run};
 use crate::fault::{Fault, Kind};
 use crate::plans::{
-    Plan, has_node, keeps_order, rows_rest_on_a_claim, skips_sorting, sorted_partitions,
+    Plan, has_node, hoards, keeps_order, our_nodes, rows_rest_on_a_claim, skips_sorting,
+    sorted_partitions,
 };
 use crate::query::Query;
 use crate::settings::{Rule, Settings};
@@ -22,12 +23,13 @@ const STOCK_RUNS: usize = 4;
 const LEAST_POOL_BYTES: usize = 512 << 10;
 
 /// What became of a query. It may be several of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
     /// The plan had a node of ours, and was run.
     Ran,
+    /// The name of such a node.
+    Had(String),
     Spilled,
-    Merged,
     /// It had the rows and the order of the reference.
     Matched,
     /// It had the rows, and DataFusion's plan does not keep the order of a subquery.
@@ -40,7 +42,9 @@ pub enum Event {
     StockToo(Kind),
     /// The pool was smaller than the manual asks for, and one of that size was enough.
     NeededMore,
-    /// Stock cannot answer it even at its simplest.
+    /// It has no answer, and failed with stock's error.
+    SameError,
+    /// Stock cannot answer it even at its simplest, and sets no standard for the error.
     NoReference,
     Failed(Kind),
 }
@@ -63,16 +67,17 @@ impl Trial<'_> {
             Err(fault) => return self.note(Event::StockToo(fault.kind)),
         };
         let Ok((plain_plan, unsorted)) = self.engine.plainly(&self.query.unsorted_sql) else {
-            return self.note(Event::NoReference);
+            return self.check_error(plan, &stock);
         };
         let answer = Answer::new(self.query, &unsorted);
         self.check_schema(&plan, &plain_plan, &stock)?;
         self.events.push(Event::Ran);
-        self.events.extend(has_node(&plan, "FractalMerge").then_some(Event::Merged));
+        self.events.extend(our_nodes(&plan).into_iter().map(Event::Had));
 
+        let hoards = hoards(&plan);
         let run = self.engine.run(plan, self.settings);
         self.events.extend(run.has_spilled.then_some(Event::Spilled));
-        self.check_heap(run.peak_heap.saturating_sub(run.unreserved), &stock)?;
+        self.check_heap(run.peak_heap.saturating_sub(run.unreserved), hoards, &stock)?;
         match self.compare(run, &answer) {
             Ok(()) => self.note(Event::Matched),
             Err(fault) if self.is_fair_refusal(&fault) => self.note(Event::RefusedClaim),
@@ -104,6 +109,34 @@ impl Trial<'_> {
         answer.check_order(&rows).map_err(|detail| Kind::Order.because(detail))
     }
 
+    /// For a query that stock cannot answer at its simplest.
+    fn check_error(&mut self, plan: Plan, stock: &Settings) -> Result<(), Fault> {
+        let whole =
+            |settings: &Settings| Settings { pool: None, drops_after: None, ..settings.clone() };
+        let ours = self.engine.run(plan, &whole(self.settings)).rows;
+        let theirs = self.plan(stock).and_then(|plan| self.engine.run(plan, &whole(stock)).rows);
+        // The numbers in a message are those of whichever bad row came first.
+        let words =
+            |fault: &Fault| fault.detail.replace(|c: char| c.is_ascii_digit() || c == '-', "");
+        // A limit may end the query before the bad row, and a fault of stock's own need not be ours.
+        let is_due = |fault: &Fault| {
+            fault.kind == Kind::Error
+                && !fault.detail.starts_with("Internal error")
+                && !self.query.sql.contains("LIMIT")
+        };
+        match (ours, theirs) {
+            (Err(ours), Err(theirs)) if words(&ours) == words(&theirs) => {
+                self.note(Event::SameError)
+            }
+            (Err(ours), _) if ours.kind != Kind::Error => Err(ours),
+            (ours, Err(theirs)) if is_due(&theirs) => {
+                let ours = ours.map_or_else(|fault| fault.detail, |_| "an answer".into());
+                Err(Kind::Error.because(format!("{ours} in place of {}", theirs.detail)))
+            }
+            _ => self.note(Event::NoReference),
+        }
+    }
+
     fn check_schema(&mut self, plan: &Plan, plain: &Plan, stock: &Settings) -> Result<(), Fault> {
         let (ours, plain) = (plan.schema(), plain.schema());
         let shown = &plain.fields()[..plain.fields().len() - self.query.keys.len()];
@@ -115,7 +148,7 @@ impl Trial<'_> {
 
     /// Stock's own nodes hold memory that they do not reserve, so its heap is allowed on top,
     /// and half as much again for how that varies from run to run.
-    fn check_heap(&mut self, peak: usize, stock: &Settings) -> Result<(), Fault> {
+    fn check_heap(&mut self, peak: usize, hoards: bool, stock: &Settings) -> Result<(), Fault> {
         let Some(limit) = self.settings.limit() else { return Ok(()) };
         let allowed = limit + limit / 2 + HEAP_SLACK;
         if peak <= allowed {
@@ -123,18 +156,19 @@ impl Trial<'_> {
         }
         // A second pass can make stock drop rows, and so need no memory.
         let stock = &Settings { optimizes_twice: false, ..stock.clone() };
-        let plan = self.plan(stock)?;
-        let hoards = has_node(&plan, "Window") || has_node(&plan, "Join");
-        let mut theirs = self.engine.run(plan, stock);
-        if hoards && theirs.rows.is_err() {
-            // It failed before those nodes had their fill.
-            let (plan, unlimited) = (self.plan(stock)?, Settings { pool: None, ..stock.clone() });
-            theirs = self.engine.run(plan, &unlimited);
+        let (mut most, mut pool) = (0, stock.pool);
+        for _ in 0..STOCK_RUNS {
+            let plan = self.plan(stock)?;
+            let theirs = self.engine.run(plan, &Settings { pool, ..stock.clone() });
+            most = most.max(theirs.peak_heap);
+            let was_cut_short = hoards && theirs.rows.is_err();
+            if peak <= allowed + most * 3 / 2 || was_cut_short && pool.is_none() {
+                return self.note(Event::StockToo(Kind::Heap));
+            }
+            // It failed before those nodes had their fill, so the next run has no limit.
+            pool = stock.pool.filter(|_| !was_cut_short);
         }
-        if peak <= allowed + theirs.peak_heap * 3 / 2 || hoards && theirs.rows.is_err() {
-            return self.note(Event::StockToo(Kind::Heap));
-        }
-        Err(Kind::Heap.because(format!("{peak} bytes, where stock has {}", theirs.peak_heap)))
+        Err(Kind::Heap.because(format!("{peak} bytes, where stock has {most}")))
     }
 
     /// A sort may refuse a false claim only if it might need the claim to save a spill.
