@@ -26,11 +26,27 @@ pub struct FractalSortOptions {
     pub min_limit: usize,
     /// Whether it also replaces a merge that has no sort right below it. On by default.
     pub merge: bool,
+    /// Whether it finds the first rows of each key, dropping the others as they come. On by default.
+    pub first_rows: bool,
+    /// Whether it computes window functions. On by default.
+    pub windows: bool,
+    /// Whether it computes `array_agg` and `string_agg` with an `ORDER BY`. On by default.
+    pub ordered_aggregates: bool,
+    /// Whether it computes `median` and `percentile_cont`. On by default.
+    pub percentiles: bool,
 }
 
 impl Default for FractalSortOptions {
     fn default() -> Self {
-        Self { enabled: true, min_limit: 1000, merge: true }
+        Self {
+            enabled: true,
+            min_limit: 1000,
+            merge: true,
+            first_rows: true,
+            windows: true,
+            ordered_aggregates: true,
+            percentiles: true,
+        }
     }
 }
 
@@ -60,12 +76,18 @@ impl ExtensionOptions for FractalSortOptions {
         match name {
             "enabled" => self.enabled = flag()?,
             "merge" => self.merge = flag()?,
+            "first_rows" => self.first_rows = flag()?,
+            "windows" => self.windows = flag()?,
+            "ordered_aggregates" => self.ordered_aggregates = flag()?,
+            "percentiles" => self.percentiles = flag()?,
             "min_limit" => {
                 self.min_limit = value.parse().map_err(|_| expected("a number of rows"))?
             }
             _ => {
+                let known: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
                 return config_err!(
-                    "there is no setting fractal_sort.{name}; there are `enabled`, `merge` and `min_limit`"
+                    "there is no setting fractal_sort.{name}; there are {}",
+                    known.join(", ")
                 );
             }
         }
@@ -73,23 +95,27 @@ impl ExtensionOptions for FractalSortOptions {
     }
 
     fn entries(&self) -> Vec<ConfigEntry> {
-        let entry = |name: &str, value: String, description| ConfigEntry {
+        let entry = |name: &str, value: &dyn ToString, description| ConfigEntry {
             key: format!("{}.{name}", Self::PREFIX),
-            value: Some(value),
+            value: Some(value.to_string()),
             description,
         };
         vec![
-            entry("enabled", self.enabled.to_string(), "Whether FractalSortExec replaces SortExec"),
+            entry("enabled", &self.enabled, "Whether any node is replaced"),
             entry(
                 "merge",
-                self.merge.to_string(),
+                &self.merge,
                 "Whether FractalMergeExec replaces SortPreservingMergeExec",
             ),
+            entry("min_limit", &self.min_limit, "A sort with a smaller limit is left to TopK"),
+            entry("first_rows", &self.first_rows, "Whether the first rows of each key are taken"),
+            entry("windows", &self.windows, "Whether window functions are taken"),
             entry(
-                "min_limit",
-                self.min_limit.to_string(),
-                "A sort with a smaller limit is left to TopK",
+                "ordered_aggregates",
+                &self.ordered_aggregates,
+                "Whether ordered lists are taken",
             ),
+            entry("percentiles", &self.percentiles, "Whether exact percentiles are taken"),
         ]
     }
 }
