@@ -45,7 +45,7 @@ use crate::trial::{Event, Trial};
 /// What `arrays` makes tables of.
 type Partitions = Vec<Vec<arrow::array::RecordBatch>>;
 
-const FIXED_SEEDS: Range<u64> = 0..400;
+const FIXED_SEEDS: Range<u64> = 0..500;
 
 /// So many seeds in a row share their tables, which cost more than a query does.
 const SEEDS_PER_TABLES: u64 = 16;

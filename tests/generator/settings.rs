@@ -16,6 +16,13 @@ use crate::relation::Relation;
 /// A limit that no table comes near.
 const ROOMY: usize = 1 << 30;
 
+const SWITCHES: [&str; 4] = [
+    "fractal_sort.first_rows",
+    "fractal_sort.windows",
+    "fractal_sort.ordered_aggregates",
+    "fractal_sort.percentiles",
+];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rule {
     Absent,
@@ -80,6 +87,8 @@ impl Settings {
         ];
         let chosen = rare.into_iter().filter(|_| rng.random_bool(0.12));
         options.extend(chosen.map(|(name, value)| (name, value.into())));
+        let switched_off = SWITCHES.into_iter().filter(|_| rng.random_bool(0.05));
+        options.extend(switched_off.map(|name| (name, "false".into())));
         let (rule, optimizes_twice) = rng.weighted(&[
             (6, (Rule::Installed, false)),
             (1, (Rule::Installed, true)),
