@@ -2,10 +2,11 @@
 //!
 //! The files are read from where cargo put `datafusion-sqllogictest`. Arguments filter their names.
 
+use std::collections::BTreeMap;
 use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::Mutex;
 
 use datafusion_fractal_sort::{FractalSortExt, FractalSortOptions};
 use datafusion_sqllogictest::{
@@ -17,10 +18,10 @@ use sqllogictest::{Record, Runner, strict_column_validator};
 /// The differences that are no fault, one to a line: a file and line, and the cause.
 const EXPLAINED: &str = include_str!("../explained.txt");
 
-/// Counts the nodes that the rule says it has put in place.
-struct Tally(AtomicUsize);
+/// Counts the nodes that the rule says it has put in place, by name.
+struct Tally(Mutex<BTreeMap<String, usize>>);
 
-static TALLY: Tally = Tally(AtomicUsize::new(0));
+static TALLY: Tally = Tally(Mutex::new(BTreeMap::new()));
 
 impl log::Log for Tally {
     fn enabled(&self, metadata: &log::Metadata<'_>) -> bool {
@@ -28,8 +29,11 @@ impl log::Log for Tally {
     }
 
     fn log(&self, record: &log::Record<'_>) {
-        if self.enabled(record.metadata()) && record.args().to_string().ends_with("in place") {
-            self.0.fetch_add(1, Ordering::Relaxed);
+        if self.enabled(record.metadata())
+            && let Some(start) = record.args().to_string().strip_suffix(" in place")
+            && let Some((_, node)) = start.rsplit_once(' ')
+        {
+            *self.0.lock().unwrap().entry(node.into()).or_default() += 1;
         }
     }
 
@@ -82,12 +86,13 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
             }
         }
     }
-    let replaced = TALLY.0.load(Ordering::Relaxed);
     println!(
-        "{files} files, {records} records, of which {stock_failures} fail without the rule too; {replaced} nodes replaced"
+        "{files} files, {records} records, of which {stock_failures} fail without the rule too"
     );
+    let placed = TALLY.0.lock().unwrap();
+    placed.iter().for_each(|(node, count)| println!("{count:>6} {node}"));
     println!("{explained} differences explained, {faults} faults");
-    Ok(if faults == 0 && replaced > 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if faults == 0 && !placed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn crate_folder() -> Result<PathBuf, Box<dyn Error>> {
@@ -107,7 +112,7 @@ fn crate_folder() -> Result<PathBuf, Box<dyn Error>> {
 fn sorts(path: &Path) -> bool {
     let text = std::fs::read_to_string(path).unwrap_or_default().to_lowercase();
     path.extension().is_some_and(|extension| extension == "slt")
-        && ["order by", "over (", "over(", "prefer_hash_join"]
+        && ["order by", "over (", "over(", "prefer_hash_join", "distinct on", "median(", "_cont("]
             .iter()
             .any(|words| text.contains(words))
 }
