@@ -20,7 +20,7 @@ use indicatif::ProgressBar;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const TPCH_QUERIES: [(&str, &str); 7] = [
+const TPCH_QUERIES: [(&str, &str); 9] = [
     ("one key", "SELECT l_partkey FROM lineitem ORDER BY l_partkey"),
     (
         "three columns",
@@ -36,6 +36,14 @@ const TPCH_QUERIES: [(&str, &str); 7] = [
     (
         "window",
         "SELECT sum(n) FROM (SELECT row_number() OVER (PARTITION BY l_suppkey ORDER BY l_partkey) AS n FROM lineitem)",
+    ),
+    (
+        "latest of each",
+        "SELECT l_partkey, l_shipdate, l_extendedprice FROM lineitem QUALIFY row_number() OVER (PARTITION BY l_partkey ORDER BY l_shipdate DESC, l_extendedprice) = 1",
+    ),
+    (
+        "percentiles",
+        "SELECT l_shipdate, percentile_cont(l_extendedprice, 0.5), percentile_cont(l_extendedprice, 0.99) FROM lineitem GROUP BY l_shipdate",
     ),
 ];
 

@@ -4,6 +4,7 @@
 mod allocator;
 #[path = "../../examples/common/answer.rs"]
 mod answer;
+mod groups;
 mod measure;
 #[path = "../../src/patterns.rs"]
 mod patterns;
@@ -37,7 +38,7 @@ struct Arguments {
     /// The runtime's threads, and the partitions of each table and query
     #[arg(long, default_value_t = 2, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..))]
     threads: usize,
-    /// With the suite `workloads`: draw the speed-ups to this SVG file
+    /// With the suite `workloads` or `groups`: draw the speed-ups to this SVG file
     #[arg(long)]
     chart: Option<PathBuf>,
     /// With the suite `alone`: write the tables to this folder, as Arrow files
@@ -55,11 +56,13 @@ struct Arguments {
 enum Suite {
     /// The workloads
     Workloads,
+    /// First rows of each key, windows, ordered lists and percentiles
+    Groups,
     /// Long, shared and narrow values beside one key
     Rows,
     /// The eleven sorts of DataFusion's `sort_tpch`, on Parquet
     SortTpch,
-    /// The workloads without stock, for profiling
+    /// The workloads and the groups without stock, for profiling
     Alone,
     /// Every key pattern against uniform keys
     Shapes,
@@ -95,7 +98,8 @@ fn main() -> Result<()> {
         .build()?;
     runtime.block_on(async {
         match arguments.suite {
-            Suite::Workloads => suites::workloads(&arguments).await,
+            Suite::Workloads => suites::workloads(&workloads::WORKLOADS, &arguments).await,
+            Suite::Groups => suites::workloads(&groups::GROUPS, &arguments).await,
             Suite::Rows => suites::rows(&arguments).await,
             Suite::SortTpch => suites::sort_tpch(&arguments).await,
             Suite::Alone => suites::alone(&arguments).await,

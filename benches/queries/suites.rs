@@ -13,6 +13,7 @@ use datafusion::parquet::file::properties::WriterProperties;
 use datafusion_fractal_sort::FractalSortExt;
 
 use crate::answer::{Answer, seconds};
+use crate::groups::GROUPS;
 use crate::measure::{Sessions, Times, best_seconds, peak_megabytes, session, session_spilling_to};
 use crate::patterns::Pattern;
 use crate::report::{bar_chart, header};
@@ -25,11 +26,12 @@ use crate::{Arguments, tpch_queries};
 
 /// Calls `visit` with each chosen workload and its tables, which neighbours share.
 async fn each_workload(
+    workloads: impl IntoIterator<Item = &Workload>,
     arguments: &Arguments,
     mut visit: impl AsyncFnMut(&Workload, &Tables) -> Result<()>,
 ) -> Result<()> {
     let chosen: Vec<_> =
-        WORKLOADS.iter().filter(|workload| arguments.wants(workload.name)).collect();
+        workloads.into_iter().filter(|workload| arguments.wants(workload.name)).collect();
     for group in chosen.chunk_by(|a, b| a.data == b.data) {
         let tables = group[0].data.tables(arguments.rows)?;
         for workload in group {
@@ -39,15 +41,19 @@ async fn each_workload(
     Ok(())
 }
 
-pub async fn workloads(arguments: &Arguments) -> Result<()> {
+pub async fn workloads(workloads: &[Workload], arguments: &Arguments) -> Result<()> {
     header(&["workload", "stock s", "fractal s", "speed-up", "stock MB", "fractal MB"]);
     let mut ratios = Vec::new();
-    each_workload(arguments, async |Workload { name, sql, pool_megabytes, .. }, tables| {
-        let sessions = Sessions::new(tables, *pool_megabytes)?;
-        let ratio = print_row(&format!("`{name}`"), &sessions, sql, arguments).await?;
-        ratios.push((name.to_string(), ratio));
-        Ok(())
-    })
+    each_workload(
+        workloads,
+        arguments,
+        async |Workload { name, sql, pool_megabytes, .. }, tables| {
+            let sessions = Sessions::new(tables, *pool_megabytes)?;
+            let ratio = print_row(&format!("`{name}`"), &sessions, sql, arguments).await?;
+            ratios.push((name.to_string(), ratio));
+            Ok(())
+        },
+    )
     .await?;
     arguments
         .chart
@@ -121,7 +127,8 @@ pub async fn sort_tpch(arguments: &Arguments) -> Result<()> {
 /// The fractal sort alone, for a profiler or for `peers.py`.
 pub async fn alone(arguments: &Arguments) -> Result<()> {
     header(&["workload", "fractal s", "query"]);
-    each_workload(arguments, async |Workload { name, sql, pool_megabytes, .. }, tables| {
+    let all = WORKLOADS.iter().chain(&GROUPS);
+    each_workload(all, arguments, async |Workload { name, sql, pool_megabytes, .. }, tables| {
         let ctx = session(tables, *pool_megabytes)?.with_fractal_sort();
         println!("| `{name}` | {:.4} | {sql} |", best_seconds(&ctx, sql, arguments.runs).await?);
         let Some(folder) = &arguments.export else { return Ok(()) };

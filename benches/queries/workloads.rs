@@ -8,6 +8,7 @@ use datafusion::arrow::array::{
 };
 use datafusion::common::Result;
 
+use crate::groups;
 use crate::patterns::Pattern;
 use crate::tpch::{self, BATCH_ROWS};
 
@@ -29,6 +30,12 @@ pub enum Data {
     TwoKeys,
     Urls,
     Tpch,
+    /// So many `percent` of a generated table's rows, in so many groups.
+    Visits {
+        percent: usize,
+        ids: u64,
+    },
+    Wide,
 }
 
 pub const KEYS: &str = "SELECT k FROM t ORDER BY k";
@@ -37,7 +44,7 @@ pub const TWO_KEYS: &str = "SELECT a, k, v FROM t ORDER BY a, k";
 pub const LINEITEM_BY_SUPPLIER: &str = "SELECT * FROM lineitem ORDER BY l_suppkey";
 pub const UNIFORM: Data = Data::I64(Pattern::Uniform);
 
-const fn workload(name: &'static str, sql: &'static str, data: Data) -> Workload {
+pub const fn workload(name: &'static str, sql: &'static str, data: Data) -> Workload {
     Workload { name, sql, data, pool_megabytes: None }
 }
 
@@ -55,7 +62,7 @@ pub const WORKLOADS: [Workload; 22] = [
     workload("pair", PAIR, UNIFORM),
     workload("big_limit", "SELECT k, v FROM t ORDER BY k LIMIT 1000000", UNIFORM),
     Workload { pool_megabytes: Some(80), ..workload("spill", PAIR, UNIFORM) },
-    workload("nulls_desc", "SELECT k FROM t ORDER BY k DESC NULLS LAST", Data::NullableI32),
+    workload("nulls_desc", "SELECT k, v FROM t ORDER BY k DESC NULLS LAST", Data::NullableI32),
     workload("events", PAIR, Data::Events),
     workload("two_keys", TWO_KEYS, Data::TwoKeys),
     workload("text_urls", PAIR, Data::Urls),
@@ -185,6 +192,8 @@ impl Data {
                 )])
             }
             Self::Tpch => tpch_tables(&["lineitem", "part"], rows),
+            Self::Visits { percent, ids } => keyed(groups::visits(rows * percent / 100, ids)),
+            Self::Wide => keyed(groups::wide(rows.div_ceil(20))),
         }
     }
 }
@@ -198,9 +207,11 @@ pub fn tpch_tables(names: &[&'static str], rows: usize) -> Result<Tables> {
 
 /// The table `t`: `keys`, and the row number `v`. Each batch owns its buffers, as a scan's would:
 /// stock's sort charges a slice for its whole parent.
-pub fn keyed(mut keys: Vec<(&'static str, ArrayRef)>) -> Result<Tables> {
+pub fn keyed<Name: AsRef<str> + From<&'static str>>(
+    mut keys: Vec<(Name, ArrayRef)>,
+) -> Result<Tables> {
     let rows = keys[0].1.len();
-    keys.push(("v", Arc::new(Int64Array::from_iter_values(0..rows as i64))));
+    keys.push(("v".into(), Arc::new(Int64Array::from_iter_values(0..rows as i64))));
     let whole = RecordBatch::try_from_iter(keys)?;
     let batch = |start: usize| {
         let indices =
