@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time DuckDB, Polars and ClickHouse beside the fractal sort, on the same data and threads.
 
-It installs the peers into target/peers. Arguments choose workloads by name.
+It installs the peers into target/peers. Arguments choose workloads by name, or all of `groups`.
 """
 
 import argparse
@@ -18,10 +18,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from peer_queries import CLICKHOUSE, DUCKDB, SAME, polars_queries
+
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = ROOT / "target" / "peers"
 THREADS = 2
 RUNS = 3
+# A way that takes so many times as long as the fastest is not run again.
+HOPELESS = 2
 # The in-memory workloads that do nothing but sort.
 WORKLOADS = [
     "u16",
@@ -43,50 +47,78 @@ WORKLOADS = [
     "text_tags",
     "text_urls",
 ]
+GROUPS = [
+    "latest_per_key",
+    "top_3_of_few",
+    "distinct_on",
+    "latest_of_wide",
+    "newest_100",
+    "top_10",
+    "lag_per_user",
+    "rank_all",
+    "running_total",
+    "share_of_group",
+    "ordered_lists",
+    "median_all",
+    "median_spills",
+    "percentiles_by_group",
+]
 PACKAGES = ("duckdb", "polars", "chdb", "pyarrow")
 
 
-def best_seconds(run: Callable[[], object]) -> float:
-    times = []
-    for _ in range(RUNS):
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def best_seconds(*ways: Callable[[], object]) -> float:
+    first_runs = [(seconds(run), run) for run in ways]
+    best = min(first for first, _ in first_runs)
+    close = [run for first, run in first_runs if first <= HOPELESS * best]
+    return min(best, *(seconds(run) for run in close for _ in range(RUNS - 1)))
+
+
+def in_own_words(queries: dict[str, list[str]], workload: str, sql: str) -> list[str]:
+    return [sql if query == SAME else query for query in queries.get(workload, [SAME])]
 
 
 def read_tables(folder: Path, sql: str) -> dict[str, Any]:
     """Only the table and the columns that the query names."""
-    words = set(re.findall(r"[\w*]+", sql))
+    words = set(re.findall(r"\w+|\*(?= FROM)", sql))
     path = next(path for path in folder.glob("*.arrow") if path.stem in words)
     table = importlib.import_module("pyarrow.ipc").open_file(path).read_all()
     return {path.stem: table.select([name for name in table.column_names if {name, "*"} & words])}
 
 
-def time_duckdb(tables: dict[str, Any], sql: str) -> float:
+def time_duckdb(tables: dict[str, Any], workload: str, sql: str) -> float:
     """From DuckDB's own tables: to Arrow batches that are dropped, or to nowhere."""
     connection = importlib.import_module("duckdb").connect(config={"threads": THREADS})
     for name, table in tables.items():
         connection.from_arrow(table).create(name)
 
-    def stream() -> None:
-        for _batch in connection.sql(sql).to_arrow_reader(1 << 17):
+    def stream(query: str) -> None:
+        for _batch in connection.sql(query).to_arrow_reader(1 << 17):
             pass
 
-    return min(
-        best_seconds(stream), best_seconds(lambda: connection.execute(f"EXPLAIN ANALYZE {sql}"))
-    )
+    def drop(query: str) -> None:
+        connection.execute(f"EXPLAIN ANALYZE {query}")
+
+    queries = in_own_words(DUCKDB, workload, sql)
+    return best_seconds(*(partial(read, query) for query in queries for read in (stream, drop)))
 
 
-def time_polars(tables: dict[str, Any], sql: str) -> float:
+def time_polars(tables: dict[str, Any], workload: str, sql: str) -> float:
     """On whichever of its two engines is faster."""
     polars = importlib.import_module("polars")
     frames = {name: polars.from_arrow(table, rechunk=True) for name, table in tables.items()}
-    query = polars.SQLContext(frames).execute(sql)
-    return min(best_seconds(partial(query.collect, engine=e)) for e in ("in-memory", "streaming"))
+    queries = [make(frames["t"].lazy()) for make in polars_queries(polars).get(workload, [])]
+    queries = queries or [polars.SQLContext(frames).execute(sql)]
+    engines = ("in-memory", "streaming")
+    return best_seconds(*(partial(query.collect, engine=e) for query in queries for e in engines))
 
 
-def time_clickhouse(tables: dict[str, Any], sql: str) -> float:
+def time_clickhouse(tables: dict[str, Any], workload: str, sql: str) -> float:
     """From its tables in memory, to the format that drops every row."""
     parquet = importlib.import_module("pyarrow.parquet")
     session = importlib.import_module("chdb.session").Session()
@@ -106,22 +138,23 @@ def time_clickhouse(tables: dict[str, Any], sql: str) -> float:
                 f"CREATE TABLE {name} ENGINE = Memory AS SELECT * FROM {source}",
                 params={"path": path},
             )
-    return best_seconds(lambda: session.query(sql, "Null"))
+    queries = in_own_words(CLICKHOUSE, workload, sql)
+    return best_seconds(*(partial(session.query, query, "Null") for query in queries))
 
 
 PEERS = {"DuckDB": time_duckdb, "Polars": time_polars, "ClickHouse": time_clickhouse}
 
 
-def time_peer(peer: str, folder: str, sql: str) -> float:
+def time_peer(peer: str, folder: str, workload: str, sql: str) -> float:
     """Each peer gets a process of its own, so that its settings take effect."""
-    command = [str(ENVIRONMENT / "bin" / "python"), __file__, "--peer", peer, folder, sql]
+    command = [str(ENVIRONMENT / "bin" / "python"), __file__, "--peer", peer, folder, workload, sql]
     environment = {**os.environ, "POLARS_MAX_THREADS": str(THREADS)}
     return float(subprocess.check_output(command, env=environment))
 
 
-def time_fractal(name: str, rows: int, *options: str) -> tuple[float, str]:
-    command = ["cargo", "bench", "--quiet", "--bench", "queries", "--", name]
-    command += ["--suite", "alone", "--rows", str(rows), *options]
+def time_fractal(benchmark: list[str], name: str, rows: int, folder: str) -> tuple[float, str]:
+    """Also writes the workload's tables to the folder, and returns its query."""
+    command = [*benchmark, name, "--suite", "alone", "--rows", str(rows), "--export", folder]
     output = subprocess.check_output(command, cwd=ROOT, text=True)
     row = next(line for line in output.splitlines() if f"`{name}`" in line).split("|")
     return float(row[2]), row[3].strip()
@@ -136,30 +169,36 @@ def install() -> None:
     print(", ".join(package for package in installed if package.split("==")[0] in PACKAGES))
 
 
-def compare(names: list[str], rows: int) -> None:
+def compare(benchmark: list[str], names: list[str], rows: int) -> None:
     print(f"| workload | fractal s | {' s | '.join(PEERS)} s | over the fastest |")
     print("|---|" + "--:|" * (len(PEERS) + 2))
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
-            fractal, sql = time_fractal(name, rows, "--export", folder)
-            peers = [time_peer(peer, folder, sql) for peer in PEERS]
+            fractal, sql = time_fractal(benchmark, name, rows, folder)
+            peers = [time_peer(peer, folder, name, sql) for peer in PEERS]
         times = " | ".join(f"{seconds:.3f}" for seconds in [fractal, *peers])
         print(f"| `{name}` | {times} | {min(peers) / fractal:.1f}× |", flush=True)
 
 
 def main() -> None:
     if sys.argv[1:2] == ["--peer"]:
-        peer, folder, sql = sys.argv[2:]
-        print(PEERS[peer](read_tables(Path(folder), sql), sql))
+        peer, folder, workload, sql = sys.argv[2:]
+        print(PEERS[peer](read_tables(Path(folder), sql), workload, sql))
         return
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=WORKLOADS)
     parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--binary", type=Path, help="the queries benchmark, if it is built already")
     arguments = parser.parse_args()
-    if unknown := set(arguments.workloads) - set(WORKLOADS):
-        parser.error(f"no workload {', '.join(sorted(unknown))}; there are {', '.join(WORKLOADS)}")
+    names = [
+        name for word in arguments.workloads for name in (GROUPS if word == "groups" else [word])
+    ]
+    known = WORKLOADS + GROUPS
+    if unknown := set(names) - set(known):
+        parser.error(f"no workload {', '.join(sorted(unknown))}; there are {', '.join(known)}")
     install()
-    compare(arguments.workloads, arguments.rows)
+    cargo = ["cargo", "bench", "--quiet", "--bench", "queries", "--"]
+    compare([str(arguments.binary.resolve())] if arguments.binary else cargo, names, arguments.rows)
 
 
 if __name__ == "__main__":
