@@ -21,20 +21,39 @@ pub(crate) fn scatter<T: Copy, C: Word>(
     values: &[T],
     bins: &[u16],
     places: &mut [C],
+    put: impl FnMut(usize, T, usize),
+) {
+    scatter_apart(values, bins, places, C::ONE, put);
+}
+
+/// As [`scatter`], where the places of a bin are `step` apart.
+#[inline(always)]
+pub(super) fn scatter_apart<T: Copy, C: Word>(
+    values: &[T],
+    bins: &[u16],
+    places: &mut [C],
+    step: C,
     mut put: impl FnMut(usize, T, usize),
 ) {
-    let mut step = |position: usize, value: T, bin: u16| {
+    let mut next = |bin: u16| {
         let place = places[usize::from(bin)];
-        places[usize::from(bin)] = place + C::ONE;
-        put(position, value, place.index());
+        places[usize::from(bin)] = place + step;
+        place.index()
     };
     let blocks = values.as_chunks::<UNROLLED>().0.iter().zip(bins.as_chunks::<UNROLLED>().0);
     for (block, (values, bins)) in blocks.enumerate() {
-        for lane in 0..UNROLLED {
-            step(block * UNROLLED + lane, values[lane], bins[lane]);
+        // Four places are found before any is written to. Otherwise the processor tends to wait for
+        // the address of each write before it reads the next counter.
+        macro_rules! lanes {
+            ($($lane:literal)*) => {
+                let mut found = [$(next(bins[$lane])),*].into_iter();
+                $(put(block * UNROLLED + $lane, values[$lane], found.next().unwrap_or(0));)*
+            };
         }
+        lanes!(0 1 2 3);
+        lanes!(4 5 6 7);
     }
     for position in values.len() / UNROLLED * UNROLLED..values.len() {
-        step(position, values[position], bins[position]);
+        put(position, values[position], next(bins[position]));
     }
 }

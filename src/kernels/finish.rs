@@ -31,6 +31,8 @@ pub(crate) struct Finisher {
     slots: Vec<u16>,
     /// Aligned for words of any width.
     exchanged: Vec<u128>,
+    #[cfg(target_arch = "x86_64")]
+    cells: super::network::Cells,
 }
 
 /// Maps a word to its bin.
@@ -94,6 +96,10 @@ impl Finisher {
             false => ((words.len() / WIDE_BIN_WORDS).ilog2() + 1).min(MAX_WIDE_BITS),
         };
         let digit = Digit::new(scan, settled_bits, bits);
+        #[cfg(target_arch = "x86_64")]
+        if !digit.decisive && self.cells.sort(words, out, (scan.min, scan.max), &mut self.slots) {
+            return true;
+        }
         let unsorted =
             if dense { self.dense_pass(words, out, digit) } else { wide_pass(words, out, digit) };
         if digit.decisive {

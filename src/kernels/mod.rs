@@ -5,6 +5,8 @@ mod cache;
 mod counting;
 mod exchange;
 mod finish;
+#[cfg(target_arch = "x86_64")]
+mod network;
 #[cfg(arrow)]
 mod positions;
 mod scan;

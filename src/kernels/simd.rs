@@ -15,6 +15,16 @@ pub(crate) fn run<R>(kernel: impl FnOnce() -> R) -> R {
     Arch::new().dispatch(kernel)
 }
 
+/// Proof that this processor has AVX2, for a kernel that the compiler cannot vectorise alone.
+#[cfg(target_arch = "x86_64")]
+pub(super) fn avx2() -> Option<pulp::x86::V3> {
+    #[cfg(test)]
+    if let Some(Arch::Scalar) = testing::FORCED.get() {
+        return None;
+    }
+    pulp::x86::V3::try_new()
+}
+
 /// Writes `map(value)` for each of `values` to `out`.
 #[inline]
 pub(crate) fn map_into<T: Copy, U>(values: &[T], out: &mut [U], map: impl Fn(T) -> U) {
