@@ -32,7 +32,7 @@ pub(super) struct SortedRange {
 }
 
 enum Content {
-    Sorted(Sorted, Copying),
+    Sorted(Box<Sorted>, Copying),
     Counted(Counted),
 }
 
@@ -144,7 +144,7 @@ impl Sort {
         };
         let copying = Copying { text_below: Some(text_below), dictionaries_above: self.batch_rows };
         Ok(SortedRanges::one(
-            SortedRange { rows: Content::Sorted(sorted, copying), claim },
+            SortedRange { rows: Content::Sorted(Box::new(sorted), copying), claim },
             sizes.tasks,
         ))
     }

@@ -61,23 +61,6 @@ impl<W: Word> Chunk<W> {
         self.starts[self.starts.len() - 1] as usize
     }
 
-    /// Adds the rows before each bin, and then all rows, to `ranks`.
-    pub fn add_ranks(&self, ranks: &mut [u64]) {
-        ranks.iter_mut().zip(&self.starts).for_each(|(rank, &start)| *rank += u64::from(start));
-    }
-
-    /// The key stored at `row`.
-    pub fn key(&self, layout: &impl Bins<W>, row: usize) -> W {
-        let bin = self.starts.partition_point(|&start| start as usize <= row) - 1;
-        let base = layout.interval(bin).0.max(self.min);
-        let (stored_at, offset) = (self.stored(bin..bin + 1), row - self.starts[bin] as usize);
-        with_entries!(
-            &self.entries,
-            stored => stored[stored_at].get(offset).map_or(base, |&entry| restore(base, entry)),
-            base
-        )
-    }
-
     #[inline]
     pub fn prefetch(&self, bins: Range<usize>) {
         with_entries!(&self.entries, stored => simd::prefetch(&stored[self.stored(bins)]), ());
@@ -130,9 +113,4 @@ impl<W: Word> Chunk<W> {
             + (self.starts.len() + self.entry_starts.len()) * size_of::<u32>()
             + entries
     }
-}
-
-/// The first key from `base` on whose low bits are `entry`.
-fn restore<W: Word, E: Word>(base: W, entry: E) -> W {
-    base + entry.wrapping_sub(base.cast()).cast()
 }

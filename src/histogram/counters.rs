@@ -1,5 +1,6 @@
 //! A dense range of keys with no payload, held by counters alone.
 
+use std::borrow::Borrow;
 use std::ops::Range;
 
 use crate::kernels::Word;
@@ -22,23 +23,37 @@ pub(crate) struct Counters<W> {
 }
 
 impl<W: Word> Counters<W> {
-    pub fn new(low: W, high: W) -> Self {
+    fn new(low: W, high: W) -> Self {
         let len = (high - low).index() + 1;
-        Self {
-            base: low,
-            bytes: vec![0; len],
-            carries: vec![None; len.div_ceil(PAGE_KEYS)],
-            pages: 0,
-            rows: 0,
+        let carries = vec![None; len.div_ceil(PAGE_KEYS)];
+        Self { base: low, bytes: vec![0; len], carries, pages: 0, rows: 0 }
+    }
+
+    /// An empty table for `min..=max`, if `rows` are more than two for each key of that range.
+    pub fn if_dense((min, max): (W, W), rows: u64) -> Option<Self> {
+        let span = max.saturating_sub(min);
+        (span.widen() < u128::from(rows / 2).min(MAX_COUNTED_KEYS as u128))
+            .then(|| Self::new(min.saturating_sub(span >> 4), max.saturating_add(span >> 4)))
+    }
+
+    /// Makes the table cover `min..=max` as well, unless it would be too wide, or would no longer
+    /// be dense with `rows` more. Returns whether it covers them now.
+    pub fn cover(&mut self, (min, max): (W, W), rows: u64) -> bool {
+        let (low, high) = (min.min(self.low()), max.max(self.high()));
+        if (low, high) == (self.low(), self.high()) {
+            return true;
         }
-    }
-
-    pub fn len(&self) -> usize {
-        self.bytes.len()
-    }
-
-    pub fn key(&self, slot: usize) -> W {
-        self.base + W::from_index(slot)
+        if (high - low).widen()
+            >= u128::from(self.rows.saturating_add(rows)).min(MAX_COUNTED_KEYS as u128)
+        {
+            return false;
+        }
+        // Growing by a share keeps a range that drifts linear.
+        let spare = |grows: bool| if grows { (high - low) >> 2 } else { W::ZERO };
+        let low = low.saturating_sub(spare(low < self.low()));
+        let wider = Self::new(low, high.saturating_add(spare(high > self.high())));
+        let narrow = std::mem::replace(self, wider);
+        self.absorb(&narrow)
     }
 
     pub fn low(&self) -> W {
@@ -46,7 +61,7 @@ impl<W: Word> Counters<W> {
     }
 
     pub fn high(&self) -> W {
-        self.key(self.len() - 1)
+        self.base + W::from_index(self.bytes.len() - 1)
     }
 
     /// Counts `keys`, which must lie within the table.
@@ -66,19 +81,29 @@ impl<W: Word> Counters<W> {
 
     /// Counts `key` `times` times.
     pub fn add_repeated(&mut self, key: W, times: u64) {
-        let slot = (key - self.base).index();
+        self.add_at((key - self.base).index(), times);
+        self.rows += times;
+    }
+
+    /// Adds the counts of `other` if this table can cover its keys, and says whether.
+    pub fn absorb(&mut self, other: &Self) -> bool {
+        if !self.cover((other.low(), other.high()), other.rows) {
+            return false;
+        }
+        let first = (other.base - self.base).index();
+        for slot in 0..other.bytes.len() {
+            self.add_at(first + slot, other.count(slot));
+        }
+        self.rows += other.rows;
+        true
+    }
+
+    #[inline]
+    fn add_at(&mut self, slot: usize, times: u64) {
         let sum = u64::from(self.bytes[slot]) + times;
         self.bytes[slot] = sum as u8;
         if sum > 0xff {
             self.carry(slot, sum & !0xff);
-        }
-        self.rows += times;
-    }
-
-    /// Adds the counts of `other`, whose keys must lie within this table.
-    pub fn absorb(&mut self, other: &Self) {
-        for slot in (0..other.len()).filter(|&slot| other.count(slot) > 0) {
-            self.add_repeated(other.key(slot), other.count(slot));
         }
     }
 
@@ -92,43 +117,73 @@ impl<W: Word> Counters<W> {
     }
 
     #[inline]
-    pub fn count(&self, slot: usize) -> u64 {
+    fn count(&self, slot: usize) -> u64 {
         let carry =
             self.carries[slot / PAGE_KEYS].as_ref().map_or(0, |page| page[slot % PAGE_KEYS]);
         u64::from(self.bytes[slot]) + carry
     }
 
-    pub fn sum(&self, slots: Range<usize>) -> u64 {
+    /// The slots that the table has for the keys `low..=high`.
+    fn slots(&self, low: W, high: W) -> Range<usize> {
+        let (low, high) = (low.max(self.low()), high.min(self.high()));
+        if low > high { 0..0 } else { (low - self.base).index()..(high - self.base).index() + 1 }
+    }
+
+    /// How many keys within `low..=high` were counted.
+    pub fn sum(&self, low: W, high: W) -> u64 {
+        let slots = self.slots(low, high);
         let pages = &self.carries[slots.start / PAGE_KEYS..slots.end.div_ceil(PAGE_KEYS)];
         if pages.iter().any(Option::is_some) {
             return slots.map(|slot| self.count(slot)).sum();
         }
-        self.bytes[slots].iter().map(|&count| u64::from(count)).sum()
-    }
-
-    /// Appends each key of `slots` as often as it was counted.
-    pub fn read(&self, slots: Range<usize>, out: &mut Vec<W>) {
-        // Writing a whole block for each key, whatever its count, spares a mispredicted branch.
-        const BLOCK: usize = 16;
-        let mut end = out.len();
-        out.resize(end + self.sum(slots.clone()) as usize + BLOCK, W::ZERO);
-        for slot in slots {
-            let (key, count) = (self.key(slot), self.count(slot) as usize);
-            out[end..end + BLOCK].fill(key);
-            if count > BLOCK {
-                out[end + BLOCK..end + count].fill(key);
-            }
-            end += count;
-        }
-        out.truncate(end);
+        let page = |page: &[u8]| page.iter().map(|&count| u16::from(count)).sum::<u16>();
+        self.bytes[slots].chunks(PAGE_KEYS).map(|bytes| u64::from(page(bytes))).sum()
     }
 
     pub fn heap_bytes(&self) -> usize {
         size_of::<Self>()
-            + self.len()
+            + self.bytes.len()
             + size_of_val(self.carries.as_slice())
             + self.pages * PAGE_KEYS * 8
     }
+}
+
+/// Appends the keys at `ranks` among those that `tables` have from `low` on, in order. `O` must hold them.
+pub(crate) fn read_counted<W: Word, O: Word>(
+    tables: &[impl Borrow<Counters<W>>],
+    mut low: W,
+    ranks: Range<u64>,
+    out: &mut Vec<O>,
+) {
+    const BLOCK_KEYS: usize = 64;
+    // Writing this many copies of each key, whatever its count, spares a mispredicted branch.
+    const COPIES: usize = 16;
+    let (mut skipped, mut at) = (ranks.start, out.len());
+    let end = at + (ranks.end - ranks.start) as usize;
+    out.resize(end + COPIES, O::ZERO);
+    while at < end {
+        let later = tables.iter().map(Borrow::borrow).filter(move |table| table.high() >= low);
+        low = low.max(later.clone().map(Counters::low).min().expect("the ranks were counted"));
+        let (high, mut counts) =
+            (low.saturating_add(W::from_index(BLOCK_KEYS - 1)), [0; BLOCK_KEYS]);
+        for table in later {
+            let counts = counts
+                .iter_mut()
+                .skip(table.base.saturating_sub(low).min(W::from_index(BLOCK_KEYS)).index());
+            counts.zip(table.slots(low, high)).for_each(|(sum, slot)| *sum += table.count(slot));
+        }
+        for (offset, &count) in counts[..=(high - low).index()].iter().enumerate() {
+            let key = (low + W::from_index(offset)).cast();
+            let copies = count.saturating_sub(skipped).min((end - at) as u64) as usize;
+            out[at..at + COPIES].fill(key);
+            if copies > COPIES {
+                out[at..at + copies].fill(key);
+            }
+            (skipped, at) = (skipped.saturating_sub(count), at + copies);
+        }
+        low = high.saturating_add(W::ONE);
+    }
+    out.truncate(end);
 }
 
 #[cfg(test)]
@@ -142,11 +197,10 @@ mod tests {
             counters.add_repeated(300, edge - 2);
             for expected in edge - 1..=edge + 1 {
                 counters.add(&[300]);
-                assert_eq!((counters.count(290), counters.sum(0..591)), (expected, expected));
+                assert_eq!((counters.count(290), counters.sum(0, 600)), (expected, expected));
             }
             let mut wider = Counters::new(0, 1000);
-            wider.absorb(&counters);
-            wider.absorb(&counters);
+            assert!(wider.absorb(&counters) && wider.absorb(&counters));
             assert_eq!((wider.count(300), wider.rows), (2 * edge + 2, 2 * edge + 2));
         }
     }

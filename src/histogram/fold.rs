@@ -1,7 +1,7 @@
 //! The fold: one counting pass that puts a chunk's rows in bin order.
 
 use super::chunk::{Chunk, Entries};
-use super::layout::Bins;
+use super::layout::{Bins, Layout};
 use crate::kernels::{Scan, Word, count, is_ascending, scatter, scratch, simd};
 
 /// Reused from chunk to chunk.
@@ -21,6 +21,17 @@ impl FoldBuffers {
 }
 
 impl<W: Word> Chunk<W> {
+    /// Folds keys that have no payload.
+    pub fn of_keys(
+        layout: &Layout<W>,
+        keys: &[W],
+        scan: &Scan<W>,
+        buffers: &mut FoldBuffers,
+    ) -> Self {
+        layout.classify(keys, scratch(&mut buffers.bins, keys.len()));
+        Self::fold(layout, keys.len(), Some((keys, scan)), false, buffers).0
+    }
+
     /// Groups the first `rows` rows of `buffers.bins` by bin, keeping arrival order within each.
     ///
     /// `keys`, if given, are stored as entries. With `want_order`, the second result is the arrival

@@ -1,7 +1,10 @@
 //! How a node divides words among its bins.
 
 use super::splitters::Splitters;
-use crate::kernels::{Word, simd};
+use crate::kernels::{Scan, Word, simd};
+
+/// Sampled keys for each bin. With fewer, the bins come out too uneven.
+pub(crate) const SAMPLES_PER_BIN: usize = 8;
 
 /// What a chunk must know of its bins to store and restore keys.
 pub(crate) trait Bins<W> {
@@ -12,7 +15,7 @@ pub(crate) trait Bins<W> {
 }
 
 /// Disjoint intervals in ascending order, which together hold every word.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Layout<W> {
     /// Aligned bins of `1 << shift` words each, found by arithmetic. The first and the last also
     /// take all that lies beyond them.
@@ -22,27 +25,45 @@ pub(crate) enum Layout<W> {
 }
 
 impl<W: Word> Layout<W> {
-    /// Between `bins / 2` and `bins` even bins for `min..=max`, and `spare` more on each side.
-    pub fn even(min: W, max: W, bins: usize, spare: usize) -> Self {
-        let shift = (max - min).bit_len().saturating_sub(bins.ilog2()).min(W::BITS - 1);
-        let first = (min >> shift).saturating_sub(W::from_index(spare));
-        let last = (max >> shift).saturating_add(W::from_index(spare)).min(W::MAX >> shift);
-        // Bin numbers are 16 bits wide; the spare bins give way first.
-        let first = first.max(last.saturating_sub(W::from_index(u16::MAX.into())));
-        if first > min >> shift {
-            return Self::even(min, max, bins / 2, spare / 2);
+    /// Between `bins / 2` and `bins` even bins for `min..=max`, and one more on each side.
+    pub fn even(min: W, max: W, bins: usize) -> Self {
+        assert!(bins <= 1 << 15, "bin numbers are 16 bits wide");
+        if bins == 1 {
+            return Self::Even { base: W::ZERO, shift: 0, bins };
         }
+        let shift = (max - min).bit_len().saturating_sub(bins.ilog2()).min(W::BITS - 1);
+        let first = (min >> shift).saturating_sub(W::ONE);
+        let last = (max >> shift).saturating_add(W::ONE).min(W::MAX >> shift);
         Self::Even { base: first << shift, shift, bins: (last - first).index() + 1 }
     }
 
-    /// Whether no word of `min..=max` lies beyond the even bins.
-    pub fn covers(&self, min: W, max: W) -> bool {
-        match *self {
-            Self::Even { base, shift, bins } => {
-                base <= min && ((max - base) >> shift) <= W::from_index(bins - 1)
-            }
-            Self::Split(_) => true,
+    /// Bins for words like those of `sample`, of which each is to take about `per_bin`. They are
+    /// even if none then takes more than `most`, since those are the fastest to find. Otherwise they
+    /// begin at words of the sample, and a word that has more than its share gets a bin of its own.
+    pub fn place(sample: &[W], per_bin: usize, most: usize) -> Self {
+        let Scan { min, max, .. } = Scan::of(sample);
+        let even = Self::even(min, max, sample.len().div_ceil(per_bin).next_power_of_two().max(2));
+        let is_single = |word: W| even.interval(even.bin_of(word)) == (word, word);
+        if most > 0 && (min < max || is_single(min)) && even.spreads(sample, most) {
+            return even;
         }
+        let mut sample = sample.to_vec();
+        sample.sort_unstable();
+        // Edges of their own keep the bins of a range that drifts from spanning all later keys.
+        let (mut lows, mut filled) = (vec![min], 0);
+        for run in sample.chunk_by(PartialEq::eq) {
+            if run.len() >= per_bin.max(2) || min == max {
+                lows.extend([run[0], run[0].saturating_add(W::ONE)]);
+                filled = 0;
+            } else if filled + run.len() > per_bin {
+                lows.push(run[0]);
+                filled = run.len();
+            } else {
+                filled += run.len();
+            }
+        }
+        lows.push(max.saturating_add(W::ONE));
+        Self::Split(Splitters::new(lows))
     }
 
     /// Writes the bin of each word.
@@ -65,7 +86,7 @@ impl<W: Word> Layout<W> {
     }
 
     /// Whether no bin takes more than `most` of `sample`, except for bins of a single word.
-    pub fn spreads(&self, sample: &[W], most: usize) -> bool {
+    fn spreads(&self, sample: &[W], most: usize) -> bool {
         let mut bins = vec![0; sample.len()];
         self.classify(sample, &mut bins);
         let mut hits = vec![0_u16; self.bins()];
@@ -119,10 +140,10 @@ mod tests {
                 sample.sort_unstable();
                 let (min, max) = (sample[0], sample[499]);
                 let layouts = [
-                    Layout::even(min, max, 1, 0),
-                    Layout::even(min, max, 1024, 1),
-                    Layout::even(min, max, 1 << 16, 1 << 13),
-                    Layout::Split(Splitters::aligned(&sample, 4)),
+                    Layout::even(min, max, 1),
+                    Layout::even(min, max, 1 << 15),
+                    Layout::place(&sample, 4, 20),
+                    Layout::place(&sample, 4, 0),
                     Layout::Split(Splitters::new(sample.clone())),
                     Layout::Split(Splitters::new(sample[..3].to_vec())),
                 ];

@@ -14,7 +14,7 @@ const MAX_COMPARED_BINS: usize = 8;
 /// Up to this many bins are searched without the table, which would outweigh them.
 const MAX_BINS_WITHOUT_TABLE: usize = 32;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Splitters<W> {
     /// The first word of each bin, from zero; then the highest word, for a search to run into.
     lows: Vec<W>,
@@ -47,14 +47,6 @@ impl<W: Word> Splitters<W> {
         let reach = reach.next_power_of_two();
         lows.resize((bins + reach).next_power_of_two(), W::MAX);
         Self { lows, bins, median, firsts, reach }
-    }
-
-    /// The leaves of a binary trie that halves every interval with more than `per_bin` words of the
-    /// sorted `sample`. The bins of two such tries, or of even layouts, nest or are disjoint.
-    pub fn aligned(sample: &[W], per_bin: usize) -> Self {
-        let mut lows = Vec::new();
-        split(sample, per_bin, &mut lows);
-        Self::new(lows)
     }
 
     pub fn bins(&self) -> usize {
@@ -126,27 +118,6 @@ fn cell<W: Word>(key: W, median: W) -> u16 {
     let magnitude = (bits >> (f64::MANTISSA_DIGITS - 1 - CELL_BITS)) as u16;
     let middle = cells_per_side::<W>() as u16;
     if key < median { middle - magnitude } else { middle + magnitude }
-}
-
-/// Appends the bin edges within the smallest aligned interval around the sorted `sample`.
-fn split<W: Word>(sample: &[W], per_bin: usize, lows: &mut Vec<W>) {
-    if sample.len() <= per_bin {
-        return;
-    }
-    let (first, last) = (sample[0], sample[sample.len() - 1]);
-    let bits = (first ^ last).bit_len();
-    let (low, high) = (first & !W::mask(bits), first | W::mask(bits));
-    lows.push(low);
-    if bits > 0 {
-        let middle = low | W::ONE << (bits - 1);
-        let (left, right) = sample.split_at(sample.partition_point(|&key| key < middle));
-        split(left, per_bin, lows);
-        lows.push(middle);
-        split(right, per_bin, lows);
-    }
-    if high != W::MAX {
-        lows.push(high + W::ONE);
-    }
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::new_null_array;
 
 use super::{Result, Shape, Unsorted};
-use crate::histogram::{Counters, MAX_COUNTED_KEYS};
+use crate::histogram::{Counters, MAX_COUNTED_KEYS, read_counted};
 use crate::kernels::{Scan, Word};
 use crate::keys::{Cursor, Reader, VALID, Words};
 use crate::payload::{Batch, Rows, fixed_array};
@@ -84,29 +84,22 @@ impl Counting {
         if is_new && !words.is_empty() && !self.counters.as_ref().is_some_and(covers_type) {
             let (scan, (min, max, rows)) = (Scan::of(words), self.seen);
             self.seen = (min.min(scan.min), max.max(scan.max), rows + words.len() as u64);
-            if self.has_given_up() {
+            let (range, rows) = ((self.seen.0, self.seen.1), self.seen.2);
+            if self.counters.is_none() && !self.has_given_up() {
+                self.counters = Counters::if_dense(range, rows);
+            }
+            // Once there are counters, it is the limit on their size that ends the counting.
+            if self.has_given_up()
+                || self.counters.as_mut().is_some_and(|table| !table.cover(range, u64::MAX))
+            {
+                self.most_keys = 0;
                 return false;
             }
-            Self::cover(&mut self.counters, self.seen);
         }
         let Some(counters) = &mut self.counters else { return false };
         counters.add(words);
         self.nulls += batch.rows - words.len();
         true
-    }
-
-    /// Makes counters for the keys seen if they are dense, or widens those that there are.
-    fn cover(counters: &mut Option<Counters<u64>>, (min, max, rows): (u64, u64, u64)) {
-        let spare = match counters {
-            Some(counters) if counters.low() <= min && max <= counters.high() => return,
-            // Growing by a share keeps a range that drifts linear.
-            Some(_) => (max - min) / 4,
-            None if rows / 2 > max - min => (max - min) / 16,
-            None => return,
-        };
-        let mut wider = Counters::new(min.saturating_sub(spare), max.saturating_add(spare));
-        counters.iter().for_each(|narrow| wider.absorb(narrow));
-        *counters = Some(wider);
     }
 }
 
@@ -130,7 +123,7 @@ impl Counted {
             for block in (table.low() / BLOCK_KEYS..=table.high() / BLOCK_KEYS)
                 .map(|block| block * BLOCK_KEYS)
             {
-                counts.push((block, table.sum(slots(table, block)) as usize));
+                counts.push((block, table.sum(block, block + (BLOCK_KEYS - 1)) as usize));
             }
         }
         // Each table's blocks ascend, and this sort merges such runs.
@@ -180,37 +173,11 @@ impl Counted {
     }
 
     fn words<W: Word>(&self, ranks: Range<usize>) -> Vec<W> {
-        // Writing this many copies of each key, whatever its count, spares a mispredicted branch.
-        const COPIES: usize = 16;
         let first = self.blocks.partition_point(|&(_, end)| end <= ranks.start);
-        let mut skipped = ranks.start - first.checked_sub(1).map_or(0, |last| self.blocks[last].1);
-        let (mut words, mut end) = (vec![W::ZERO; ranks.len() + COPIES], 0);
-        for &(block, _) in &self.blocks[first..] {
-            let mut counts = [0; BLOCK_KEYS as usize];
-            for table in &self.tables {
-                for slot in slots(table, block) {
-                    counts[(table.key(slot) - block) as usize] += table.count(slot) as usize;
-                }
-            }
-            for (key, count) in (block..=block + (BLOCK_KEYS - 1)).zip(counts) {
-                let copies = count.saturating_sub(skipped).min(ranks.len() - end);
-                words[end..end + COPIES].fill(key.cast());
-                if copies > COPIES {
-                    words[end..end + copies].fill(key.cast());
-                }
-                (skipped, end) = (skipped.saturating_sub(count), end + copies);
-            }
-            if end == ranks.len() {
-                break;
-            }
-        }
-        words.truncate(end);
+        let before = first.checked_sub(1).map_or(0, |last| self.blocks[last].1);
+        let (ranks, mut words) =
+            ((ranks.start - before) as u64..(ranks.end - before) as u64, Vec::new());
+        read_counted(&self.tables, self.blocks[first].0, ranks, &mut words);
         words
     }
-}
-
-/// The slots that `table` has for the block that starts with the key `block`.
-fn slots(table: &Counters<u64>, block: u64) -> Range<usize> {
-    let (low, high) = (block.max(table.low()), (block + (BLOCK_KEYS - 1)).min(table.high()));
-    if low > high { 0..0 } else { (low - table.low()) as usize..(high - table.low()) as usize + 1 }
 }

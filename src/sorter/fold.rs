@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, NullArray, UInt64Array};
 
-use super::tree::{SAMPLES_PER_BIN, Tree};
+use super::tree::Tree;
 use super::unsorted::Waiting;
 use super::{Result, Scratch, Shape, Sizes, Sorted, Unsorted};
-use crate::histogram::{Chunk, Picker};
+use crate::histogram::{Chunk, Picker, SAMPLES_PER_BIN};
 use crate::kernels::Scan;
 use crate::keys::{Cursor, Reader, Words};
 use crate::payload::{Batch, Copying, Mover, Rows, Selection, moved_bytes};
@@ -143,8 +143,10 @@ impl Fold {
         self.tree.classify(&reader, &mut scratch.fold.bins);
 
         let values = Cursor { part: 0, offset: 1 };
-        let words =
-            self.shape.entry_column().map(|_| reader.words(values, None, &mut scratch.words[0]));
+        let words = self
+            .shape
+            .entry_column()
+            .map(|_| reader.words(values, None, &mut scratch.leaf.unsorted));
         let keys = if let Some(Words::Each(words)) = words {
             Some((words, Scan::of(words)))
         } else {

@@ -6,12 +6,10 @@ use arrow::array::{ArrayRef, AsArray, new_null_array};
 use arrow::datatypes::UInt64Type;
 use foldhash::{HashMap, HashMapExt};
 
-use super::fold::{Folded, Route};
+use super::fold::Route;
 use super::sorted::{Leaf, Store};
-use super::tree::Tree;
 use super::{Output, Result, Scratch, Sorted};
-use crate::histogram::Bins;
-use crate::kernels::{Word, scratch, simd};
+use crate::histogram::LeafKeys;
 use crate::keys::{Cursor, Reader};
 use crate::payload::{
     Batch, ColumnBuffer, Rows, Selection, Span, fixed_array, moved_bytes, owned_bytes,
@@ -25,9 +23,7 @@ const SAMPLED_ROWS: usize = 16;
 enum Entries<'a> {
     Null,
     Same(u64),
-    Wide(&'a [u64]),
-    /// Each less the lowest key that the leaf can have. Vectors hold twice as many of these.
-    Narrow(&'a [u32], u64),
+    Each(LeafKeys<'a, u64>),
 }
 
 /// The rows of a leaf, and their new order.
@@ -59,38 +55,22 @@ impl Sorted {
             (moved, wanted) = (moved.narrow(wanted.clone()), 0..wanted.len());
         }
         let stayed = self.origins(&moved);
-        let Scratch { column, orderer, finisher, words, narrow_words, .. } = scratch;
+        let Scratch { column, orderer, leaf: sorter, .. } = scratch;
         let ordered = output.ordered && leaf.at != Cursor::END;
         let (order, entries) = match (&self.store, self.shape.entry_column()) {
-            (Store::Chunks { tree, chunks, .. }, Some(_)) => {
-                let (low, high) = span_of(tree, chunks, leaf);
-                match leaf.at {
-                    _ if tree.is_null(leaf.parts.start) => (None, Entries::Null),
-                    Cursor::END => (None, Entries::Same(low)),
-                    _ if !ordered => {
-                        (None, Entries::Wide(read(tree, chunks, leaf, 0, &mut words[0])))
-                    }
-                    _ if !self.shape.is_keys_alone() => {
-                        let (order, keys) =
-                            orderer.order_words(read(tree, chunks, leaf, 0, &mut words[0]));
-                        (order, Entries::Wide(keys))
-                    }
-                    _ if high - low <= u32::MAX.into() => {
-                        let [keys, sorted] = narrow_words;
-                        let (keys, sorted) =
-                            (read(tree, chunks, leaf, low, keys), self::scratch(sorted, moved.len));
-                        finisher.sort(keys, sorted, 0);
-                        (None, Entries::Narrow(sorted, low))
-                    }
-                    _ => {
-                        let [keys, sorted] = words;
-                        let (keys, sorted) =
-                            (read(tree, chunks, leaf, 0, keys), self::scratch(sorted, moved.len));
-                        finisher.sort(keys, sorted, 0);
-                        (None, Entries::Wide(sorted))
-                    }
+            (Store::Chunks { histogram, .. }, Some(_)) => match leaf.parts.clone() {
+                bins if histogram.bins.is_null(bins.start) => (None, Entries::Null),
+                bins if leaf.at == Cursor::END => (None, Entries::Same(histogram.bounds(bins).0)),
+                bins if ordered && self.shape.is_keys_alone() => {
+                    (None, Entries::Each(sorter.sort(histogram, bins)))
                 }
-            }
+                bins => {
+                    let keys = &histogram.read(bins, 0, &mut sorter.unsorted)[..];
+                    let (order, keys) =
+                        if ordered { orderer.order_words(keys) } else { (None, keys) };
+                    (order, Entries::Each(LeafKeys::Wide(keys)))
+                }
+            },
             _ if ordered => {
                 let rows_of =
                     |column| if self.route(column) == Route::Stays { &stayed } else { &moved };
@@ -134,9 +114,9 @@ impl Sorted {
     fn rows_of(&self, leaf: &Leaf) -> Rows<'_> {
         match &self.store {
             Store::Batches(batches) => Rows::of(&batches[leaf.parts.clone()]),
-            Store::Chunks { chunks, .. } => {
+            Store::Chunks { histogram, columns, .. } => {
                 let mut rows = Rows::default();
-                for Folded { chunk, columns, .. } in chunks {
+                for (chunk, columns) in histogram.chunks().iter().zip(columns) {
                     rows.push(columns, chunk.rows(leaf.parts.clone()));
                 }
                 rows
@@ -303,8 +283,10 @@ impl Sorted {
         let (data_type, len) = (&self.shape.types[part.column], cut.len());
         let values = match (entries, part.codec) {
             (Entries::Same(key), Some(codec)) => codec.decode(&vec![0_u8; len], key),
-            (Entries::Wide(keys), Some(codec)) => codec.decode(&keys[cut], 0),
-            (Entries::Narrow(keys, low), Some(codec)) => codec.decode(&keys[cut], low),
+            (Entries::Each(LeafKeys::Wide(keys)), Some(codec)) => codec.decode(&keys[cut], 0),
+            (Entries::Each(LeafKeys::Narrow(keys, low)), Some(codec)) => {
+                codec.decode(&keys[cut], low)
+            }
             _ => return Ok(new_null_array(data_type, len)),
         };
         fixed_array(data_type, values, None, len)
@@ -322,39 +304,6 @@ impl Opened<'_> {
     fn rows(&self, route: Route) -> &Rows<'_> {
         if route == Route::Stays { self.stayed } else { self.moved }
     }
-}
-
-/// Bounds on the keys of `leaf`.
-fn span_of(tree: &Tree, chunks: &[Folded], leaf: &Leaf) -> (u64, u64) {
-    let (low, high) = (tree.interval(leaf.parts.start).0, tree.interval(leaf.parts.end - 1).1);
-    if low > 0 && high < u64::MAX {
-        return (low, high);
-    }
-    let seen = chunks.iter().fold((u64::MAX, 0), |(min, max), Folded { chunk, .. }| {
-        (chunk.min.min(min), chunk.max.max(max))
-    });
-    (low.max(seen.0), high.min(seen.1))
-}
-
-/// The keys of `leaf`, each less `origin`, in the order of its rows.
-fn read<'a, W: Word>(
-    tree: &Tree,
-    chunks: &[Folded],
-    leaf: &Leaf,
-    origin: u64,
-    out: &'a mut Vec<W>,
-) -> &'a mut [W] {
-    out.clear();
-    out.reserve_exact(leaf.ranks.len());
-    for (position, Folded { chunk, .. }) in chunks.iter().enumerate() {
-        if let Some(ahead) = chunks.get(position + simd::PREFETCH_SLICES) {
-            ahead.chunk.prefetch(leaf.parts.clone());
-        }
-        if !chunk.rows(leaf.parts.clone()).is_empty() {
-            chunk.read(tree, leaf.parts.clone(), origin, out);
-        }
-    }
-    out
 }
 
 /// `rows`, of which the first is output row `rank`, cut at every multiple of `batch_rows` in the

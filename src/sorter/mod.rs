@@ -27,8 +27,7 @@ pub(crate) use {
     tree::Tree,
 };
 
-use crate::histogram::FoldBuffers;
-use crate::kernels::Finisher;
+use crate::histogram::{FoldBuffers, LeafSorter};
 use crate::keys::Orderer;
 use crate::payload::ColumnBuffer;
 
@@ -40,8 +39,5 @@ pub(crate) struct Scratch {
     fold: FoldBuffers,
     column: ColumnBuffer,
     orderer: Orderer,
-    finisher: Finisher,
-    /// The keys of a leaf, and the same in order.
-    words: [Vec<u64>; 2],
-    narrow_words: [Vec<u32>; 2],
+    leaf: LeafSorter<u64>,
 }

@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::ArrayRef;
+
 use super::fold::{Fold, Folded, Route};
 use super::tree::Tree;
 use super::{Result, Scratch, Shape, Sizes, Unsorted};
-use crate::histogram::Bins;
+use crate::histogram::{self, Histogram};
 use crate::keys::Cursor;
 use crate::payload::{Batch, Copying, Mover};
 
@@ -25,8 +27,9 @@ pub(super) enum Store {
     /// The input's, as they came.
     Batches(Vec<Batch>),
     Chunks {
-        tree: Arc<Tree>,
-        chunks: Vec<Folded>,
+        histogram: Histogram<u64, Tree>,
+        /// Those of each chunk.
+        columns: Vec<Vec<ArrayRef>>,
         routes: Vec<Route>,
         stayed: Vec<Batch>,
     },
@@ -77,45 +80,34 @@ impl Sorted {
 
     pub(super) fn of_chunks(fold: Fold, chunks: Vec<Folded>, join_bins: bool) -> Self {
         let Fold { shape, sizes, tree, movers, routes, stayed, .. } = fold;
-        let mut ranks = vec![0; tree.bins() + 1];
-        chunks.iter().for_each(|folded| folded.chunk.add_ranks(&mut ranks));
-        let counts: Vec<u64> = ranks.windows(2).map(|pair| pair[1] - pair[0]).collect();
-
-        let (mut leaves, mut fork) = (Vec::<Leaf>::new(), Cursor::END);
-        for (bin, &rows) in counts.iter().enumerate() {
-            fork = fork.min(tree.fork(bin));
-            let (rows, at) = (rows as usize, tree.cursor(&shape.keys, bin));
-            if rows == 0 {
-                continue;
-            }
-            // A leaf that spans a fork reads again the words from there on, so it must be small to
-            // take that on. Nulls have no entries, and so cannot share a leaf with values.
-            let takes = |leaf: &&mut Leaf| {
-                let small = 4 * (leaf.ranks.len() + rows) <= sizes.leaf_rows;
-                let apart = shape.entry_column().is_some() && fork == Cursor::default();
-                join_bins
-                    && !apart
-                    && leaf.ranks.len() + rows <= sizes.leaf_rows
-                    && (small || fork >= leaf.at.max(at))
-            };
-            match leaves.last_mut().filter(takes) {
-                Some(leaf) => {
-                    (leaf.ranks.end, leaf.parts.end) = (leaf.ranks.end + rows, bin + 1);
-                    leaf.at = leaf.at.min(fork);
-                }
-                None => push_leaf(&mut leaves, rows, bin..bin + 1, at),
-            }
-            fork = Cursor::END;
+        let (mut histogram, mut columns) = (Histogram::new(tree), Vec::new());
+        for folded in chunks {
+            histogram.add(Arc::new(folded.chunk));
+            columns.push(folded.columns);
         }
-        let bins = counts.iter().filter(|&&rows| rows > 0).count();
-        Self {
-            shape,
-            sizes,
-            movers,
-            store: Store::Chunks { tree, chunks, routes, stayed },
-            leaves,
-            bins,
-        }
+        let tree = &histogram.bins;
+        let forks = |bins: Range<usize>| bins.map(|bin| tree.fork(bin));
+        let start = |bins: &Range<usize>| {
+            forks(bins.start + 1..bins.end).fold(tree.cursor(&shape.keys, bins.start), Cursor::min)
+        };
+        // A leaf that spans a fork reads again the words from there on, so it must be small to take
+        // that on. Nulls have no entries, and so cannot share a leaf with values.
+        let may_take = |leaf: &histogram::Leaf, bin: usize| {
+            let fork = forks(leaf.bins.end..bin + 1).fold(Cursor::END, Cursor::min);
+            let is_small = 4 * histogram.rows(leaf.bins.start..bin + 1) <= sizes.leaf_rows as u64;
+            let is_apart = shape.entry_column().is_some() && fork == Cursor::default();
+            !is_apart && (is_small || fork >= tree.cursor(&shape.keys, bin).max(start(&leaf.bins)))
+        };
+        let leaf = |histogram::Leaf { ranks, bins }| Leaf {
+            ranks: ranks.start as usize..ranks.end as usize,
+            at: start(&bins),
+            parts: bins,
+        };
+        let leaf_rows = if join_bins { sizes.leaf_rows as u64 } else { 0 };
+        let leaves = histogram.leaves(leaf_rows, may_take).into_iter().map(leaf).collect();
+        let bins = histogram.all_bins().filter(|&bin| histogram.rows(bin..bin + 1) > 0).count();
+        let store = Store::Chunks { histogram, columns, routes, stayed };
+        Self { shape, sizes, movers, store, leaves, bins }
     }
 
     pub fn rows(&self) -> usize {

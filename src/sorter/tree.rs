@@ -15,9 +15,6 @@ use crate::kernels::{count, positions, scatter, scratch};
 use crate::keys::Bound;
 use crate::keys::{Cursor, Keys, Probe, Reader, Stem, VALID, Words};
 
-/// Sampled keys for each bin. With fewer, the bins come out too uneven.
-pub(super) const SAMPLES_PER_BIN: usize = 8;
-
 /// A bin is crowded if it takes more than this many times its share of the sample.
 const MAX_UNEVEN: usize = 5;
 
@@ -138,7 +135,8 @@ impl Tree {
         let layout = match probe.stem.as_ref().map(Stem::full_answer) {
             Some(full) if words.iter().all(|&word| word == full) => split(&[full, full + 1]),
             None if sample.keys.is_flag(at) => split(&[VALID, VALID + 1, u64::MAX]),
-            _ => layout_for(&words, per_bin, level),
+            _ if level => Layout::place(&words, per_bin, 0),
+            _ => Layout::place(&words, per_bin, (MAX_UNEVEN * per_bin).min(words.len() / 2).max(1)),
         };
         let (rows, starts) = group(&layout, &words, Some(rows));
         self.nodes.push(Node {
@@ -316,37 +314,6 @@ impl Node {
             _ => self.probe.at,
         }
     }
-}
-
-/// Bins of about `per_bin` of `words` each. A word that has more than that gets one of its own.
-fn layout_for(words: &[u64], per_bin: usize, level: bool) -> Layout<u64> {
-    let (min, max) =
-        words.iter().fold((u64::MAX, 0), |(min, max), &word| (word.min(min), word.max(max)));
-    let even = Layout::even(min, max, words.len().div_ceil(per_bin).next_power_of_two(), 1);
-    let is_single = |word: u64| even.interval(even.bin_of(word)) == (word, word);
-    if !level
-        && (min < max || is_single(min))
-        && even.spreads(words, (MAX_UNEVEN * per_bin).min(words.len() / 2))
-    {
-        return even;
-    }
-    let mut words = words.to_vec();
-    words.sort_unstable();
-    // Edges of their own keep the bins of a range that drifts from spanning all later keys.
-    let (mut lows, mut filled) = (vec![min], 0);
-    for run in words.chunk_by(PartialEq::eq) {
-        if run.len() >= per_bin.max(2) || min == max {
-            lows.extend([run[0], run[0].saturating_add(1)]);
-            filled = 0;
-        } else if filled + run.len() > per_bin {
-            lows.push(run[0]);
-            filled = run.len();
-        } else {
-            filled += run.len();
-        }
-    }
-    lows.push(max.saturating_add(1));
-    Layout::Split(Splitters::new(lows))
 }
 
 fn group(layout: &Layout<u64>, words: &[u64], rows: Option<&[u32]>) -> (Vec<u32>, Vec<u32>) {

@@ -1,31 +1,23 @@
 //! The histogram on its own, for plain integers.
 
-mod bins;
-mod folder;
-mod growing;
-#[cfg(test)]
-mod growing_tests;
 mod key;
-mod leaves;
 mod node;
-mod read;
 mod reconstruct;
-mod refold;
-mod window;
+mod view;
 
+use std::convert::identity;
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use folder::Folder;
 pub use key::FractalKey;
-use leaves::{Leaf, Leaves};
+use node::{CHUNK_ROWS, Node};
 use rayon::prelude::*;
 pub use reconstruct::{SortedChunks, SortedKeys};
+use view::View;
 
-use window::Window;
-
-use crate::kernels::Word;
+use crate::histogram::{FoldBuffers, LeafSorter};
+use crate::kernels::{Word, simd};
 
 /// A compressed multiset of integers that answers order queries exactly and gives its keys back
 /// sorted. It is the histogram that `FractalSortExec` sorts with.
@@ -46,22 +38,30 @@ use crate::kernels::Word;
 ///
 /// A query reads the few bins that can hold its answer, some tens of thousands of keys, and sorts
 /// nothing. Inserts and queries may take turns.
-#[derive(Clone)]
 pub struct FractalHistogram<K: FractalKey> {
-    folder: Folder<K::Word>,
-    /// Shares the folder's chunks, and lasts until the next insert.
-    leaves: OnceLock<Arc<Leaves<K::Word>>>,
+    /// `None` until there has been a chunk's worth of keys to place its bins from.
+    root: Option<Arc<Node<K::Word>>>,
+    /// Less than a chunk, not yet folded.
+    waiting: Vec<K::Word>,
+    buffers: FoldBuffers,
+    /// Made by the first query, and kept until the next insert.
+    view: OnceLock<Arc<View<K::Word>>>,
 }
 
 impl<K: FractalKey> FractalHistogram<K> {
     /// An empty histogram. It allocates nothing.
     pub fn new() -> Self {
-        Self { folder: Folder::new(), leaves: OnceLock::new() }
+        Self {
+            root: None,
+            waiting: Vec::new(),
+            buffers: FoldBuffers::default(),
+            view: OnceLock::new(),
+        }
     }
 
     /// The number of keys, repeats included.
     pub fn len(&self) -> u64 {
-        self.folder.rows()
+        self.root.as_ref().map_or(0, |root| root.rows) + self.waiting.len() as u64
     }
 
     /// Whether there are no keys.
@@ -71,16 +71,35 @@ impl<K: FractalKey> FractalHistogram<K> {
 
     /// The heap memory that the histogram holds.
     pub fn size_in_bytes(&self) -> usize {
-        let unshared = |leaves: &Arc<Leaves<K::Word>>| {
-            leaves.heap_bytes() + leaves.histogram().unshared_bytes()
-        };
-        self.folder.heap_bytes() + self.leaves.get().map_or(0, unshared)
+        self.root.as_ref().map_or(0, |root| root.heap_bytes())
+            + self.waiting.capacity() * size_of::<K::Word>()
+            + self.buffers.heap_bytes()
+            + self.view.get().map_or(0, |view| view.heap_bytes())
     }
 
     /// Adds a batch of keys, on this thread: the paper's serial mode.
     pub fn insert(&mut self, batch: &[K]) {
-        self.leaves.take();
-        self.folder.insert(batch, K::encode);
+        self.add(batch, K::encode, Node::root);
+    }
+
+    /// `new_root` is asked for an empty root if one is needed, and is shown the first keys.
+    fn add<T: Copy>(
+        &mut self,
+        mut keys: &[T],
+        encode: impl Fn(T) -> K::Word + Copy,
+        new_root: impl Fn(&[K::Word]) -> Node<K::Word>,
+    ) {
+        self.view.take();
+        while !keys.is_empty() {
+            let (now, later) = keys.split_at(keys.len().min(CHUNK_ROWS - self.waiting.len()));
+            simd::map_append(now, &mut self.waiting, encode);
+            keys = later;
+            if self.waiting.len() == CHUNK_ROWS {
+                let root = self.root.get_or_insert_with(|| Arc::new(new_root(&self.waiting)));
+                Arc::make_mut(root).insert(&mut self.waiting, &mut self.buffers);
+                self.waiting.clear();
+            }
+        }
     }
 
     /// Adds batches across rayon's threads: the paper's parallel mode. Each thread folds into a
@@ -98,47 +117,57 @@ impl<K: FractalKey> FractalHistogram<K> {
     pub fn par_insert(&mut self, batches: impl IntoParallelIterator<Item: AsRef<[K]>>) {
         let locals: Vec<Mutex<Self>> =
             (0..rayon::current_num_threads()).map(|_| Mutex::default()).collect();
+        // All roots get the same bins, so that merging them moves no key.
+        let model = self.root.as_ref().map_or_else(OnceLock::new, |root| root.sibling().into());
+        let new_root = |keys: &[K::Word]| model.get_or_init(|| Node::root(keys)).sibling();
         batches.into_par_iter().for_each(|batch| {
             let keys = batch.as_ref();
             let local = &locals[rayon::current_thread_index().unwrap_or(0) % locals.len()];
-            local.lock().unwrap_or_else(PoisonError::into_inner).insert(keys);
+            local.lock().unwrap_or_else(PoisonError::into_inner).add(keys, K::encode, new_root);
         });
+        let mut waiting = Vec::new();
         for local in locals {
-            self.merge(local.into_inner().unwrap_or_else(PoisonError::into_inner));
+            waiting
+                .push(self.merge_root(local.into_inner().unwrap_or_else(PoisonError::into_inner)));
         }
+        self.root.iter_mut().for_each(|root| Arc::make_mut(root).relieve(None));
+        waiting.iter().for_each(|keys| self.add(keys, identity, new_root));
     }
 
     /// Adds every key of `other`.
     pub fn merge(&mut self, other: Self) {
-        self.leaves.take();
-        self.folder.merge(other.folder);
+        let waiting = self.merge_root(other);
+        self.add(&waiting, identity, Node::root);
+    }
+
+    /// Adds the folded keys of `other`, and returns those that wait.
+    fn merge_root(&mut self, Self { root, waiting, view, .. }: Self) -> Vec<K::Word> {
+        drop((view, self.view.take()));
+        match (&mut self.root, root) {
+            (Some(ours), Some(theirs)) => {
+                Arc::make_mut(ours).merge(Arc::unwrap_or_clone(theirs), &mut self.buffers);
+            }
+            (None, theirs) => self.root = theirs,
+            (Some(_), None) => {}
+        }
+        waiting
     }
 
     /// The key that has `rank` keys before it in sorted order, or `None` if `rank >= len()`.
     pub fn select(&self, rank: u64) -> Option<K> {
-        if let Some(word) =
-            self.window().filter(|_| rank < self.len()).and_then(|window| window.select(rank))
-        {
-            return Some(K::decode(word));
-        }
-        let leaves = self.leaves().leaves();
-        let leaf = leaves.get(leaves.partition_point(|leaf| leaf.rank + leaf.rows <= rank))?;
-        if leaf.low == leaf.high {
-            return Some(K::decode(leaf.low));
-        }
-        Some(K::decode(*self.words_of(leaf).select_nth_unstable((rank - leaf.rank) as usize).1))
+        (rank < self.len()).then(|| K::decode(self.view().select(rank)))
     }
 
     /// The number of keys less than `key`.
     pub fn rank(&self, key: K) -> u64 {
-        self.words_below(key.encode())
+        self.view().rank(key.encode())
     }
 
     /// The number of keys within `range`; zero if the range is empty or reversed.
     pub fn count(&self, range: impl RangeBounds<K>) -> u64 {
         let through = |key: &K| match key.encode() {
             word if word == K::Word::MAX => self.len(),
-            word => self.words_below(word + K::Word::ONE),
+            word => self.view().rank(word + K::Word::ONE),
         };
         let start = match range.start_bound() {
             Bound::Included(key) => self.rank(*key),
@@ -168,7 +197,7 @@ impl<K: FractalKey> FractalHistogram<K> {
 
     /// The keys in ascending order, reconstructed a chunk at a time as the iterator advances.
     pub fn sorted_chunks(&self) -> SortedChunks<K> {
-        SortedChunks::new(Arc::clone(self.leaves()))
+        SortedChunks::new(Arc::clone(self.view()))
     }
 
     /// The keys in ascending order, reconstructed across rayon's threads.
@@ -182,45 +211,22 @@ impl<K: FractalKey> FractalHistogram<K> {
     /// that of the input. Touching fresh memory is a large part of so fast a sort.
     pub fn write_sorted(&self, keys: &mut Vec<K>) {
         keys.resize(self.len() as usize, K::default());
-        match self.folder.few() {
-            Some(words) => reconstruct::write_few(words, keys),
-            None => reconstruct::write_sorted(self.leaves(), keys),
-        }
+        // Several tasks to a thread keep the threads evenly loaded.
+        let task_rows = match keys.len() {
+            0..=CHUNK_ROWS => CHUNK_ROWS,
+            rows => CHUNK_ROWS.max(rows / (16 * rayon::current_num_threads())),
+        };
+        reconstruct::write_sorted(self.view(), keys, task_rows, &mut LeafSorter::default());
     }
 
-    /// Once there are leaves, they answer faster.
-    fn window(&self) -> Option<Window<'_, K::Word>> {
-        self.folder.window().filter(|_| self.leaves.get().is_none())
+    fn view(&self) -> &Arc<View<K::Word>> {
+        self.view.get_or_init(|| Arc::new(View::of(self.root.clone(), &self.waiting)))
     }
+}
 
-    fn leaves(&self) -> &Arc<Leaves<K::Word>> {
-        if let Some(leaves) = self.leaves.get() {
-            return leaves;
-        }
-        // Made outside the lock: while a refold waits, rayon may run another query on this thread.
-        let leaves = Arc::new(self.folder.clone().into_leaves());
-        self.leaves.get_or_init(|| leaves)
-    }
-
-    fn words_below(&self, word: K::Word) -> u64 {
-        if let Some(rank) = self.window().and_then(|window| window.rank(word)) {
-            return rank;
-        }
-        let leaves = self.leaves().leaves();
-        match leaves.get(leaves.partition_point(|leaf| leaf.high < word)) {
-            None => self.len(),
-            Some(leaf) if word <= leaf.low => leaf.rank,
-            Some(leaf) => {
-                leaf.rank
-                    + self.words_of(leaf).into_iter().filter(|&other| other < word).count() as u64
-            }
-        }
-    }
-
-    fn words_of(&self, leaf: &Leaf<K::Word>) -> Vec<K::Word> {
-        let mut words = Vec::new();
-        self.leaves().read(leaf, &mut words);
-        words
+impl<K: FractalKey> Clone for FractalHistogram<K> {
+    fn clone(&self) -> Self {
+        Self { root: self.root.clone(), waiting: self.waiting.clone(), ..Self::new() }
     }
 }
 

@@ -2,49 +2,69 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
+use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
 
 use super::FractalKey;
-use super::leaves::{LEAF_ROWS, Leaf, Leaves};
-use super::read::KeySorter;
-use crate::kernels::{Finisher, simd};
+use super::view::{Content, LEAF_ROWS, View};
+use crate::histogram::{Leaf, LeafKeys, LeafSorter};
+use crate::kernels::{Word, simd};
 
-/// Sorts keys that are one leaf's worth at most, and so need no bins.
-pub(super) fn write_few<K: FractalKey>(words: &[K::Word], out: &mut [K]) {
-    let mut both = [words, words].concat();
-    let (words, sorted) = both.split_at_mut(words.len());
-    Finisher::default().sort(words, sorted, 0);
-    simd::map_into(sorted, out, K::decode);
+/// Writes the keys of `view` to `out`, which is as long. More than `task_rows` are shared out.
+pub(super) fn write_sorted<K: FractalKey>(
+    view: &View<K::Word>,
+    mut out: &mut [K],
+    task_rows: usize,
+    sorter: &mut LeafSorter<K::Word>,
+) {
+    let (is_shared, mut jobs) = (out.len() > task_rows, Vec::new());
+    for Leaf { ranks, bins } in view.leaves() {
+        jobs.extend(out.split_off_mut(..(ranks.end - ranks.start) as usize).map(|own| (bins, own)));
+    }
+    let write =
+        |sorter: &mut _, (bins, out): (Range<usize>, &mut [K])| match view.content(bins.clone()) {
+            Content::OneKey(key) if out.len() <= task_rows => out.fill(K::decode(key)),
+            Content::OneKey(key) => {
+                out.par_chunks_mut(task_rows).for_each(|out| out.fill(K::decode(key)))
+            }
+            Content::Keys => decode(view.sort(bins, sorter), out),
+            Content::Below(view) => write_sorted(&view, out, task_rows, sorter),
+        };
+    match is_shared {
+        true => jobs.into_par_iter().for_each_init(LeafSorter::default, write),
+        false => jobs.into_iter().for_each(|job| write(sorter, job)),
+    }
 }
 
-/// `rest` must be as long as the histogram.
-pub(super) fn write_sorted<K: FractalKey>(leaves: &Leaves<K::Word>, mut rest: &mut [K]) {
-    let mut jobs = Vec::new();
-    for leaf in leaves.leaves().iter().flat_map(|leaf| leaf.pieces(LEAF_ROWS)) {
-        let (out, after) = rest.split_at_mut(leaf.rows as usize);
-        rest = after;
-        jobs.push((leaf, out));
+fn decode<K: FractalKey>(keys: LeafKeys<'_, K::Word>, out: &mut [K]) {
+    match keys {
+        LeafKeys::Wide(keys) => simd::map_into(keys, out, K::decode),
+        LeafKeys::Narrow(keys, low) => {
+            simd::map_into(keys, out, move |key| K::decode(low + key.cast()))
+        }
     }
-    jobs.into_par_iter().for_each_init(KeySorter::default, |sorter, (leaf, out)| {
-        simd::map_into(sorter.sort(leaves, &leaf), out, K::decode);
-    });
 }
 
 /// The keys of a histogram in ascending order, some tens of thousands at a time.
 ///
 /// Made by [`FractalHistogram::sorted_chunks`](crate::FractalHistogram::sorted_chunks).
 pub struct SortedChunks<K: FractalKey> {
-    leaves: Arc<Leaves<K::Word>>,
-    pieces: Box<dyn Iterator<Item = Leaf<K::Word>> + Send + Sync>,
-    sorter: KeySorter<K::Word>,
+    /// The leaves still to come, the next one last.
+    leaves: Vec<(Arc<View<K::Word>>, Leaf)>,
+    sorter: LeafSorter<K::Word>,
 }
 
 impl<K: FractalKey> SortedChunks<K> {
-    pub(super) fn new(leaves: Arc<Leaves<K::Word>>) -> Self {
-        let pieces = Box::new(Arc::clone(&leaves).into_pieces(LEAF_ROWS));
-        Self { leaves, pieces, sorter: KeySorter::default() }
+    pub(super) fn new(view: Arc<View<K::Word>>) -> Self {
+        let mut chunks = Self { leaves: Vec::new(), sorter: LeafSorter::default() };
+        chunks.enter(view);
+        chunks
+    }
+
+    fn enter(&mut self, view: Arc<View<K::Word>>) {
+        self.leaves.extend(view.leaves().into_iter().rev().map(|leaf| (Arc::clone(&view), leaf)));
     }
 }
 
@@ -52,10 +72,24 @@ impl<K: FractalKey> Iterator for SortedChunks<K> {
     type Item = Vec<K>;
 
     fn next(&mut self) -> Option<Vec<K>> {
-        let leaf = self.pieces.next()?;
-        let mut keys = Vec::new();
-        simd::map_append(self.sorter.sort(&self.leaves, &leaf), &mut keys, K::decode);
-        Some(keys)
+        loop {
+            let (view, mut leaf) = self.leaves.pop()?;
+            let rows = leaf.ranks.end - leaf.ranks.start;
+            match view.content(leaf.bins.clone()) {
+                Content::Below(view) => self.enter(Arc::new(view)),
+                Content::Keys => {
+                    let mut keys = vec![K::default(); rows as usize];
+                    decode(view.sort(leaf.bins, &mut self.sorter), &mut keys);
+                    return Some(keys);
+                }
+                // There may be any number of them.
+                Content::OneKey(key) => {
+                    leaf.ranks.start += rows.min(LEAF_ROWS);
+                    self.leaves.extend((!leaf.ranks.is_empty()).then_some((view, leaf)));
+                    return Some(vec![K::decode(key); rows.min(LEAF_ROWS) as usize]);
+                }
+            }
+        }
     }
 }
 

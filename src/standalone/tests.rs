@@ -10,14 +10,12 @@ fn assert_holds<K: FractalKey + Debug>(histogram: &FractalHistogram<K>, keys: &[
     let mut sorted = keys.to_vec();
     sorted.sort_unstable();
     assert_eq!(histogram.len(), sorted.len() as u64, "{context}");
-    // Reconstructing makes leaves, and queries take another way from then on.
     assert_answers(histogram, keys, &sorted, context);
     assert!(histogram.to_sorted_vec() == sorted, "{context}");
     let mut reused = vec![K::default(); 1000];
     histogram.write_sorted(&mut reused);
     assert!(reused == sorted, "{context}");
     assert!(histogram.sorted_chunks().collect::<Vec<_>>().concat() == sorted, "{context}");
-    assert_answers(histogram, keys, &sorted, context);
     assert_eq!(histogram.select(sorted.len() as u64), None, "{context}");
 }
 
@@ -53,11 +51,11 @@ fn check_type<K: FractalKey + Integer + Debug>(len: usize) {
         let (early, late) = keys.split_at(rng.random_range(0..=len));
         let context = format!("{pattern:?}, {len} keys of {} bits", K::BITS);
         let mut histogram = FractalHistogram::new();
-        early.chunks(rng.random_range(1..100_000)).for_each(|batch| histogram.insert(batch));
+        early.chunks(rng.random_range(1..20_000)).for_each(|batch| histogram.insert(batch));
         assert_holds(&histogram, early, &context);
         match rng.random_range(0..3) {
             0 => histogram.extend(late),
-            1 => histogram.par_insert(late.par_chunks(rng.random_range(1..100_000))),
+            1 => histogram.par_insert(late.par_chunks(rng.random_range(1..20_000))),
             _ => histogram.merge(late.iter().copied().collect()),
         }
         assert_holds(&histogram, &keys, &context);
@@ -78,17 +76,17 @@ mod many_chunks_and_deep_nodes_agree_with_a_sorted_vec {
 
     #[test]
     fn of_16_bits() {
-        check_type::<i16>(150_000);
+        check_type::<i16>(200_000);
     }
 
     #[test]
     fn of_32_bits() {
-        check_type::<u32>(400_000);
+        check_type::<u32>(150_000);
     }
 
     #[test]
     fn of_64_bits() {
-        check_type::<i64>(400_000);
+        check_type::<i64>(150_000);
     }
 
     #[test]
@@ -128,4 +126,61 @@ fn can_be_sent_and_shared() {
     let smallest = std::thread::scope(|scope| scope.spawn(|| histogram.select(0)).join().unwrap());
     assert_eq!(smallest, Some(-1));
     assert_eq!(std::thread::spawn(move || histogram.rank(0)).join().unwrap(), 1);
+}
+
+fn depth<W: Word>(node: &Node<W>) -> usize {
+    1 + node.children.values().map(|child| depth(child)).max().unwrap_or(0)
+}
+
+#[test]
+fn the_tree_stays_shallow_however_keys_come() {
+    for pattern in Pattern::ALL {
+        let keys = pattern.words::<u64>(40 * CHUNK_ROWS, 1);
+        let mut merged = FractalHistogram::new();
+        keys.chunks(CHUNK_ROWS).for_each(|batch| merged.merge(batch.iter().copied().collect()));
+        assert_holds(&merged, &keys, &format!("{pattern:?}"));
+        for histogram in [merged, keys.into_iter().collect()] {
+            assert!(depth(histogram.root.as_ref().unwrap()) <= 12, "{pattern:?}");
+            assert!(histogram.sorted_chunks().all(|keys| keys.len() <= 2 * CHUNK_ROWS));
+        }
+    }
+}
+
+#[test]
+fn entries_keep_only_the_bits_that_their_bin_does_not_imply() {
+    let uniform = Pattern::Uniform.words::<u64>(32 * CHUNK_ROWS, 4);
+    for (key_bits, entry_bytes) in [(10, 0), (22, 2), (28, 2), (38, 4), (64, 8)] {
+        let histogram: FractalHistogram<u64> =
+            uniform.iter().map(|key| key >> (64 - key_bits)).collect();
+        let bytes = histogram.root.unwrap().heap_bytes();
+        assert_eq!(bytes / uniform.len(), entry_bytes, "{key_bits} bits");
+    }
+}
+
+#[test]
+fn clones_and_iterators_do_not_see_later_inserts() {
+    for pattern in [Pattern::Dense, Pattern::Events] {
+        let keys = pattern.words::<u64>(20 * CHUNK_ROWS, 1);
+        let early = &keys[..keys.len() / 2 + 1];
+        let mut histogram: FractalHistogram<u64> = early.iter().copied().collect();
+        let (clone, iterator) = (histogram.clone(), (&histogram).into_iter());
+        histogram.insert(&keys[early.len()..]);
+        assert_holds(&histogram, &keys, "the original");
+        assert_holds(&clone, early, "the clone");
+        assert!(iterator.eq(clone));
+    }
+}
+
+#[test]
+fn ranks_go_past_32_bits() {
+    let mut histogram: FractalHistogram<u64> = (0..CHUNK_ROWS as u64).map(|key| key % 10).collect();
+    let before = histogram.clone().rank(7);
+    let root = Arc::make_mut(histogram.root.as_mut().unwrap());
+    Arc::make_mut(&mut root.counters[0]).add_repeated(6, 1 << 32);
+    root.rows += 1 << 32;
+    let rank = before + (1 << 32);
+    assert_eq!(
+        (histogram.rank(7), histogram.select(rank - 1), histogram.select(rank)),
+        (rank, Some(6), Some(7))
+    );
 }
