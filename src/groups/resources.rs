@@ -1,0 +1,123 @@
+//! What one output partition has to work with: tasks, memory and metrics.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::physical_expr::PhysicalExpr;
+use futures::future::ready;
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt};
+
+use crate::execution::{Claim, Holder, Ledger, SortMetrics};
+use crate::payload::Batch;
+use crate::spill::SharedFiles;
+use crate::tasks;
+
+pub(crate) type Expr = Arc<dyn PhysicalExpr>;
+pub(crate) type RecordBatches = BoxStream<'static, Result<RecordBatch>>;
+
+/// The columns of a longer batch would not stay in cache.
+const MAX_SLICE_ROWS: usize = 1 << 15;
+
+/// Items that are in work for each task, so that no task waits for the reader.
+const ITEMS_PER_TASK: usize = 2;
+
+/// Batches in work are not charged, so a pool must have this much for each task that runs beside the first.
+const POOL_BYTES_PER_TASK: usize = 32 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Resources {
+    /// The node and its partition, as the pool's errors name them.
+    pub name: String,
+    pub context: Arc<TaskContext>,
+    /// The most tasks that may work at once.
+    pub threads: usize,
+    /// Those of the node's input, which share the ledger.
+    pub partitions: usize,
+    pub ledger: Arc<Ledger>,
+    pub files: Arc<SharedFiles>,
+    pub metrics: SortMetrics,
+}
+
+impl Resources {
+    pub(super) fn batch_rows(&self) -> usize {
+        self.context.session_config().batch_size().max(1)
+    }
+
+    /// Memory for `count` inputs.
+    pub(super) fn claims(&self, count: usize, holder: Holder) -> Vec<Claim> {
+        let names = std::iter::repeat_n(self.name.clone(), count);
+        self.ledger.open(&self.context, names, self.partitions, holder, &self.metrics.peak_memory)
+    }
+
+    /// Memory that saves work, and that the operator can do without.
+    pub(super) fn spare_claim(&self) -> Claim {
+        self.claims(1, Holder::Groups).swap_remove(0)
+    }
+
+    /// The result of `work` for each of `items`, in order, on as many tasks as there are. The first
+    /// is done in place, since it may be the only one.
+    pub(super) fn map<T: Send + 'static, U: Send + 'static>(
+        &self,
+        items: BoxStream<'static, Result<T>>,
+        work: impl Fn(T) -> Result<U> + Send + Sync + 'static,
+    ) -> BoxStream<'static, Result<U>> {
+        let metrics = self.metrics.clone();
+        let work = Arc::new(move |item: Result<T>| metrics.computing(|| work(item?)));
+        let threads = match self.context.memory_pool().memory_limit() {
+            MemoryLimit::Infinite => self.threads,
+            MemoryLimit::Finite(limit) => self.threads.min(limit / POOL_BYTES_PER_TASK),
+            MemoryLimit::Unknown => self.threads.min(2),
+        };
+        if threads < 2 {
+            return items.map(move |item| work(item)).boxed();
+        }
+        let start = move |(position, item)| {
+            let work = Arc::clone(&work);
+            match position {
+                0 => ready(work(item)).boxed(),
+                _ => tasks::spawn(async move { work(item) }),
+            }
+        };
+        items.enumerate().map(start).buffered(ITEMS_PER_TASK * threads).boxed()
+    }
+}
+
+/// A column for each of `exprs`.
+pub(super) fn evaluate<'a>(
+    exprs: impl IntoIterator<Item = &'a Expr>,
+    batch: &RecordBatch,
+) -> Result<Batch> {
+    let rows = batch.num_rows();
+    let columns = exprs.into_iter().map(|expr| expr.evaluate(batch)?.into_array(rows));
+    Ok(Batch { columns: columns.collect::<Result<_>>()?, rows })
+}
+
+pub(super) fn columns_of(batch: RecordBatch) -> Batch {
+    let (_, columns, rows) = batch.into_parts();
+    Batch { columns, rows }
+}
+
+pub(super) fn named(
+    schema: &SchemaRef,
+    columns: Vec<ArrayRef>,
+    rows: usize,
+) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+}
+
+/// `batch` in parts that are each a short task. None is empty.
+pub(super) fn slices(batch: RecordBatch) -> impl Iterator<Item = RecordBatch> {
+    let rows = batch.num_rows();
+    let mut whole = Some(batch);
+    (0..rows).step_by(MAX_SLICE_ROWS).filter_map(move |start| match rows {
+        // Not a clone, which would make it look as if its source kept it.
+        ..=MAX_SLICE_ROWS => whole.take(),
+        _ => Some(whole.as_ref()?.slice(start, MAX_SLICE_ROWS.min(rows - start))),
+    })
+}
