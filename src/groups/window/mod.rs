@@ -1,0 +1,196 @@
+//! Window functions over a stream of sorted rows, on any number of tasks and in little memory.
+//!
+//! ```text
+//! batches ─► chunks ─► strips, in parallel ─► carry, in order ─► results, in parallel
+//! ```
+//!
+//! Every function is a few reductions over frames (`function`, `reduce`, `frame`). A chunk brings the
+//! rows that its frames reach by counting (`chunk`), and is told the rest in two rows a side (`strip`,
+//! `carry`).
+
+mod carry;
+mod chunk;
+mod frame;
+mod function;
+mod reduce;
+mod strip;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::SchemaRef;
+use carry::{Job, Read};
+use chunk::{Chunk, Margins};
+use datafusion::common::{Result, internal_datafusion_err};
+pub(crate) use frame::{Edge, Frame};
+pub(crate) use function::{Call, Function};
+use function::{Source, Term};
+use futures::{StreamExt, TryStreamExt, stream};
+use reduce::Reducer;
+use strip::Strip;
+
+use super::resources::{Expr, RecordBatches, Resources, evaluate, named};
+use super::starts::starts;
+use crate::payload::Batch;
+
+/// Shorter batches are taken together, as each chunk has a fixed cost.
+const MIN_CHUNK_ROWS: usize = 256;
+
+/// The functions of one node. Its input is in order of the group's keys, and then of the peers'.
+#[derive(Debug)]
+pub(crate) struct Windows {
+    group_keys: Vec<Expr>,
+    /// Empty if no function asks which rows are peers.
+    peer_keys: Vec<Expr>,
+    calls: Vec<(Call, Vec<Term>)>,
+    /// Those of all terms.
+    reducers: Vec<Reducer>,
+    margins: Margins,
+    /// Whether some frame reaches back to the start of a group or of peers.
+    looks_back: bool,
+    /// The furthest end that some frame reaches ahead to.
+    waits_for: Option<Edge>,
+}
+
+impl Windows {
+    /// Each chunk holds its margins, which are not charged, so frames count no more rows than this.
+    pub const MAX_OFFSET: usize = 1 << 16;
+
+    pub fn new(group_keys: Vec<Expr>, order_keys: Vec<Expr>, calls: Vec<Call>) -> Self {
+        let calls: Vec<_> = calls.into_iter().map(|call| (call.clone(), call.terms())).collect();
+        let terms = || calls.iter().flat_map(|(_, terms)| terms);
+        let edges = || terms().flat_map(|term| [term.frame.start, term.frame.end]);
+        let has = |edge: Edge| edges().any(|other| other == edge);
+        let mut margins = Margins::default();
+        for edge in edges() {
+            if let Edge::Row(offset) = edge {
+                margins.before = margins.before.max(offset.min(0).unsigned_abs());
+                margins.after = margins.after.max((offset - 1).max(0).unsigned_abs());
+            }
+        }
+        let has_peers = has(Edge::PeersStart)
+            || has(Edge::PeersEnd)
+            || terms().any(|term| term.source == Source::PeersStarts);
+        Self {
+            group_keys,
+            peer_keys: if has_peers { order_keys } else { Vec::new() },
+            reducers: terms().map(|term| term.reducer).collect(),
+            margins,
+            looks_back: has(Edge::GroupStart) || has(Edge::PeersStart),
+            waits_for: [Edge::GroupEnd, Edge::PeersEnd].into_iter().find(|&edge| has(edge)),
+            calls,
+        }
+    }
+
+    /// The keys that it compares.
+    pub fn keys(&self) -> impl Iterator<Item = &Expr> {
+        self.group_keys.iter().chain(&self.peer_keys)
+    }
+
+    /// Whether the result for some row depends on a later one.
+    pub fn looks_ahead(&self) -> bool {
+        self.waits_for.is_some() || self.margins.after > 0
+    }
+
+    /// The batches of `input`, each with a column for each call, under `schema`.
+    pub fn run(
+        self: &Arc<Self>,
+        input: RecordBatches,
+        schema: SchemaRef,
+        resources: &Resources,
+    ) -> RecordBatches {
+        let chunks = chunk::chunks(input, self.margins, resources.batch_rows().min(MIN_CHUNK_ROWS));
+        let (reader, computer) = (Arc::clone(self), Arc::clone(self));
+        let chunks = resources.map(chunks, move |chunk| reader.read(chunk));
+        let jobs = carry::jobs(self, chunks, resources);
+        let results = resources.map(jobs, move |job| computer.compute(job, &schema));
+        results.map_ok(|batches| stream::iter(batches).map(Ok)).try_flatten().boxed()
+    }
+
+    fn read(&self, chunk: Chunk) -> Result<Read> {
+        let (strip, own, Margins { before, after }) =
+            (self.strip(&chunk)?, self.own_rows(&chunk), self.margins);
+        let tail =
+            self.looks_back.then(|| strip.tail(0..own.end.saturating_sub(before), &self.reducers));
+        let unseen = strip.len().min(own.start + after)..strip.len();
+        let head = self.waits_for.map(|_| strip.head(unseen, &self.reducers));
+        Ok(Read {
+            tail: tail.transpose()?.flatten(),
+            head: head.transpose()?.flatten(),
+            chunk,
+            strip,
+        })
+    }
+
+    /// Where the chunk's own rows are in its strip.
+    fn own_rows(&self, chunk: &Chunk) -> Range<usize> {
+        let start = rows_of(&chunk.batches[..chunk.own.start]).min(self.margins.before);
+        start..start + rows_of(&chunk.batches[chunk.own.clone()])
+    }
+
+    /// The chunk's own rows and its margins.
+    fn strip(&self, chunk: &Chunk) -> Result<Strip> {
+        let starts_of = |keys: &[Expr]| {
+            let keys = chunk.batches.iter().map(|batch| evaluate(keys, batch));
+            starts(&keys.collect::<Result<Vec<_>>>()?)
+        };
+        let groups = starts_of(&self.group_keys)?;
+        let peers = &groups | &starts_of(&self.peer_keys)?;
+        let mut skipped = rows_of(&chunk.batches[..chunk.own.start]) - self.own_rows(chunk).start;
+        let (mut parts, mut start) = (Vec::new(), skipped);
+        for batch in &chunk.batches {
+            let rows = batch.num_rows() - skipped;
+            let batch = batch.slice(std::mem::take(&mut skipped), rows);
+            if rows == 0 {
+                continue;
+            }
+            let (groups, peers) = (groups.slice(start, rows), peers.slice(start, rows));
+            let mut columns = Vec::new();
+            for (call, terms) in &self.calls {
+                let argument = evaluate(&call.argument, &batch)?.columns.pop();
+                for term in terms {
+                    columns.push(term.source.column(argument.as_ref(), &peers)?);
+                }
+            }
+            parts.push(Strip { groups, peers, values: Batch { columns, rows } });
+            start += rows;
+        }
+        joined(&parts)
+    }
+
+    fn compute(&self, job: Job, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+        let Job { chunk, strip, before, after } = job;
+        let strip = strip.map_or_else(|| self.strip(&chunk), Ok)?;
+        let (own, shift) = (self.own_rows(&chunk), before.as_ref().map_or(0, Strip::len));
+        let own = own.start + shift..own.end + shift;
+        let strip = joined(before.iter().chain([&strip]).chain(&after))?;
+
+        let mut positions = frame::Positions::new(&strip.groups, &strip.peers);
+        let (mut columns, mut results) = (strip.values.columns.iter(), Vec::new());
+        for (call, terms) in &self.calls {
+            let reduce = |(term, column): (&Term, &ArrayRef)| {
+                let (starts, ends) = positions.of(term.frame);
+                term.reducer.reduce(column, &starts[own.clone()], &ends[own.clone()])
+            };
+            let terms = terms.iter().zip(columns.by_ref()).map(reduce);
+            results.push(call.finish(&terms.collect::<Result<Vec<_>>>()?)?);
+        }
+        let mut start = 0;
+        let extend = |batch: &RecordBatch| {
+            let (mut columns, rows) = (batch.columns().to_vec(), batch.num_rows());
+            columns.extend(results.iter().map(|result| result.slice(start, rows)));
+            start += rows;
+            named(schema, columns, rows)
+        };
+        chunk.batches[chunk.own].iter().map(extend).collect()
+    }
+}
+
+fn rows_of(batches: &[RecordBatch]) -> usize {
+    batches.iter().map(RecordBatch::num_rows).sum()
+}
+
+fn joined<'a>(parts: impl IntoIterator<Item = &'a Strip>) -> Result<Strip> {
+    Strip::join(parts)?.ok_or_else(|| internal_datafusion_err!("a window's chunk has no rows"))
+}
