@@ -1,0 +1,50 @@
+//! The values of a percentile as words, and back. A decimal of 128 bits is taken while it fits in 64.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Decimal128Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
+use datafusion::common::Result;
+
+use crate::keys::Codec;
+use crate::payload::{fixed_array, value_bytes};
+
+#[derive(Clone)]
+pub(super) struct Words {
+    data_type: DataType,
+    codec: Codec,
+}
+
+impl Words {
+    pub fn new(data_type: &DataType) -> Option<Self> {
+        let narrow =
+            if let DataType::Decimal128(..) = data_type { &DataType::Int64 } else { data_type };
+        let codec = Codec::new(narrow, false).filter(|codec| codec.words() == 1)?;
+        Some(Self { data_type: data_type.clone(), codec })
+    }
+
+    pub fn try_encode(&self, values: &ArrayRef, words: &mut Vec<u64>) -> bool {
+        words.clear();
+        let Some(decimals) = values.as_primitive_opt::<Decimal128Type>() else {
+            self.codec.encode(value_bytes(&[values.as_ref()])[0], 0, words);
+            return true;
+        };
+        let narrow = decimals.try_unary::<_, Int64Type, _>(i64::try_from);
+        narrow.map(|narrow| self.codec.encode(narrow.values().inner(), 0, words)).is_ok()
+    }
+
+    pub fn decode(&self, words: &[Option<u64>]) -> Result<ArrayRef> {
+        let nulls: NullBuffer = words.iter().map(Option::is_some).collect();
+        let nulls = Some(nulls).filter(|nulls| nulls.null_count() > 0);
+        let values =
+            self.codec.decode(&words.iter().map(|word| word.unwrap_or(0)).collect::<Vec<_>>(), 0);
+        if let DataType::Decimal128(..) = self.data_type {
+            let wide = values.typed_data::<i64>().iter().map(|&value| i128::from(value));
+            return Ok(Arc::new(
+                Decimal128Array::new(wide.collect(), nulls).with_data_type(self.data_type.clone()),
+            ));
+        }
+        Ok(fixed_array(&self.data_type, values, nulls, words.len())?)
+    }
+}
