@@ -1,0 +1,147 @@
+//! The aggregates that have no kernel. They run in a copy of DataFusion's own nodes, so their answers,
+//! errors and spilling are DataFusion's.
+
+use std::any::Any;
+use std::fmt;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::functions_aggregate::average::Avg;
+use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::functions_aggregate::sum::Sum;
+use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    replace_children_if_necessary,
+};
+use futures::StreamExt;
+
+use super::Plan;
+use super::aggregate::first_stage;
+use crate::FractalSortExec;
+use crate::groups::{Expr, RecordBatches};
+use crate::plan::readers::Reader;
+use crate::tasks::lock;
+use crate::version::input_context;
+
+/// Runs `stock`, with only the aggregates at `wanted`, on `inputs`: the `partitions` of `input`.
+pub(super) fn run(
+    stock: &[Plan],
+    wanted: &[usize],
+    (input, partitions): (&Plan, Range<usize>),
+    inputs: Vec<RecordBatches>,
+    context: &Arc<TaskContext>,
+) -> Result<(Vec<RecordBatches>, SchemaRef)> {
+    let first =
+        first_stage(stock).ok_or_else(|| internal_datafusion_err!("an aggregate has no stage"))?;
+    let mut aggregates: Vec<_> =
+        wanted.iter().map(|&at| Arc::clone(&first.aggr_expr()[at])).collect();
+    let filters: Vec<_> = wanted.iter().map(|&at| first.filter_expr()[at].clone()).collect();
+    let is_all = partitions.len() == input.output_partitioning().partition_count();
+    let streams = Mutex::new(partitions.clone().zip(inputs).collect());
+    let mut plan: Plan = Arc::new(Forked { properties: Arc::clone(input.properties()), streams });
+
+    let stages = stock.iter().skip_while(|node| !node.is::<AggregateExec>());
+    for node in stages.collect::<Vec<_>>().into_iter().rev() {
+        if node.is::<SortExec>() && aggregates.iter().all(|aggregate| ignores_order(aggregate)) {
+            continue;
+        }
+        plan = match node.downcast_ref::<AggregateExec>() {
+            Some(stage) => {
+                let (mode, keys) = (*stage.mode(), stage.group_expr().clone());
+                let stage = AggregateExec::try_new(
+                    mode,
+                    keys,
+                    aggregates,
+                    filters.clone(),
+                    plan,
+                    stage.input_schema(),
+                )?;
+                aggregates = stage.aggr_expr().to_vec();
+                Arc::new(stage)
+            }
+            None => replace_children_if_necessary(Arc::clone(node), vec![plan])?,
+        };
+        if plan.is::<SortExec>() {
+            plan = FractalSortExec::replacing(&plan, Reader::unknown())
+                .map_or(plan, |sort| Arc::new(sort));
+        }
+    }
+    let context = input_context(&plan, context)?;
+    let outputs = if is_all { 0..plan.output_partitioning().partition_count() } else { partitions };
+    let outputs =
+        outputs.map(|partition| Ok(plan.execute(partition, Arc::clone(&context))?.boxed()));
+    Ok((outputs.collect::<Result<_>>()?, plan.schema()))
+}
+
+fn ignores_order(aggregate: &AggregateFunctionExpr) -> bool {
+    let function: &dyn Any = aggregate.fun().inner().as_ref();
+    function.is::<Count>()
+        || function.is::<Sum>()
+        || function.is::<Avg>()
+        || function.is::<Min>()
+        || function.is::<Max>()
+}
+
+/// A leaf that has the properties of some input, and hands out one stream of each of its partitions.
+struct Forked {
+    properties: Arc<PlanProperties>,
+    streams: Mutex<Vec<(usize, RecordBatches)>>,
+}
+
+impl fmt::Debug for Forked {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl DisplayAs for Forked {
+    fn fmt_as(&self, _format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for Forked {
+    fn name(&self) -> &str {
+        "Forked"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _children: Vec<Plan>) -> Result<Plan> {
+        Ok(self)
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        _context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let mut streams = lock(&self.streams);
+        let found = streams.iter().position(|(own, _)| *own == partition);
+        let found = found
+            .ok_or_else(|| internal_datafusion_err!("partition {partition} was read twice"))?;
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), streams.swap_remove(found).1)))
+    }
+}
