@@ -25,6 +25,9 @@ extern crate datafusion_proto_56 as datafusion_proto;
 mod plan;
 
 #[cfg(operator)]
+mod groups;
+
+#[cfg(operator)]
 mod execution;
 
 #[cfg(operator)]

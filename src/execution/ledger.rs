@@ -1,7 +1,7 @@
 //! The one place that answers: may I hold this?
 //!
 //! **The rule.** Each partition first secures a floor. Beyond that, an operator may grow only while
-//! it leaves free as much as it holds (a merge, eight times as much), and leaves the end of the pool
+//! it leaves free as much as it holds (work on groups twice, and a merge eight times as much), and leaves the end of the pool
 //! for other floors: the operators around it may be unable to spill. A partition that holds less than
 //! its siblings need only leave what they would all hold at its size. A pool that hides its limit is
 //! asked for both parts at once, and is given the free part back. If the answer is no, the caller
@@ -52,6 +52,8 @@ pub(crate) enum Holder {
     Sort,
     SortWithoutDisk,
     Merge,
+    /// Work on groups, which goes on more slowly with less.
+    Groups,
 }
 
 impl Holder {
@@ -63,6 +65,8 @@ impl Holder {
             Self::SortWithoutDisk => 0,
             // All beyond its floor is for rows that the reader may never want.
             Self::Merge => 8,
+            // A sort may have to take over its rows while it still holds them.
+            Self::Groups => 2,
         }
     }
 }
@@ -209,7 +213,7 @@ impl Claim {
     }
 
     /// Whether memory may run out.
-    pub(super) fn is_bounded(&self) -> bool {
+    pub fn is_bounded(&self) -> bool {
         self.account.terms.is_bounded()
     }
 
@@ -226,7 +230,7 @@ impl Claim {
 
     /// The question: grows to at least `bytes` if the rule allows, and says whether. A loan does
     /// not grow, or else rows that are far ahead could take what the next ones need.
-    pub(super) fn may_hold(&mut self, bytes: usize) -> bool {
+    pub fn may_hold(&mut self, bytes: usize) -> bool {
         let (size, account) = (self.size(), &self.account);
         if bytes <= size {
             return true;
@@ -245,13 +249,14 @@ impl Claim {
     }
 
     /// Grows to `bytes` that it cannot go on without, however little that leaves; or fails with advice.
-    pub(super) fn require(&mut self, bytes: usize) -> Result<()> {
+    pub fn require(&mut self, bytes: usize) -> Result<()> {
         let Err(refusal) = self.account.grow(bytes.saturating_sub(self.size()), 0) else {
             return Ok(());
         };
         let advice = match self.account.terms.holder {
             Holder::Sort => "lower `datafusion.execution.target_partitions`",
             Holder::SortWithoutDisk => "enable the disk manager, so that a sort can spill",
+            Holder::Groups => "make smaller groups",
             Holder::Merge => "lower `datafusion.execution.batch_size`",
         };
         Err(DataFusionError::ResourcesExhausted(format!(
@@ -263,7 +268,7 @@ impl Claim {
     }
 
     /// Gives back all but `bytes`.
-    pub(super) fn shrink_to(&mut self, bytes: usize) {
+    pub fn shrink_to(&mut self, bytes: usize) {
         self.account.release(self.size().saturating_sub(bytes.max(self.floor)));
     }
 

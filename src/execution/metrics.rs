@@ -6,7 +6,7 @@ use datafusion::physical_plan::metrics::{
 
 #[derive(Clone)]
 pub(crate) struct SortMetrics {
-    pub(super) spill: SpillMetrics,
+    pub spill: SpillMetrics,
     pub(super) bins: Count,
     pub(super) refolds: Count,
     pub peak_memory: Gauge,
@@ -33,12 +33,17 @@ impl SortMetrics {
         }
     }
 
-    pub(super) fn folding<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn computing<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _timer = self.elapsed_compute.timer();
+        work()
+    }
+
+    pub fn folding<T>(&self, work: impl FnOnce() -> T) -> T {
         let _timers = (self.elapsed_compute.timer(), self.fold_time.timer());
         work()
     }
 
-    pub(super) fn reconstructing<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn reconstructing<T>(&self, work: impl FnOnce() -> T) -> T {
         let _timers = (self.elapsed_compute.timer(), self.reconstruct_time.timer());
         work()
     }

@@ -36,7 +36,7 @@ mod ledger;
 mod metrics;
 
 pub(crate) use first_keys::ExpectedRows;
-pub(crate) use ledger::{Holder, Ledger};
+pub(crate) use ledger::{Claim, Holder, Ledger};
 pub(crate) use limit::{Limit, OnCutoff};
 pub(crate) use metrics::SortMetrics;
 pub(crate) use sort::{Batches, Input, Project, Sort};

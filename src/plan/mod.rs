@@ -6,6 +6,7 @@ mod codec;
 mod distributed;
 mod dynamic_filter;
 mod exec;
+mod groups;
 mod keys;
 mod lineage;
 mod merge;

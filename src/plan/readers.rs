@@ -8,9 +8,13 @@ use datafusion::datasource::sink::DataSinkExec;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
@@ -22,6 +26,8 @@ use crate::payload::child_types;
 pub(super) struct Reader {
     /// Whether it may stop before the last row, and so never see an error that comes later.
     pub may_stop_early: bool,
+    /// Whether it may rely on which rows share a partition.
+    pub needs_partitioning: bool,
     /// The names of the columns that are promised one dictionary for all batches; `None` for all.
     /// Others have only the values that they use, as many operators work on every value of each.
     promised: Option<Vec<String>>,
@@ -32,7 +38,7 @@ pub(super) struct Reader {
 impl Reader {
     /// For a part of a plan whose reader is out of sight.
     pub fn unknown() -> Self {
-        Self { may_stop_early: true, ..Self::default() }
+        Self { may_stop_early: true, needs_partitioning: true, ..Self::default() }
     }
 
     /// The reader of the inputs of `plan`, if this is that of `plan` itself.
@@ -47,7 +53,24 @@ impl Reader {
             None => Some(Vec::new()),
         };
         let is_writer = self.is_writer || is_sink;
-        Self { may_stop_early: self.may_stop_early || stops, promised, is_writer }
+        let (may_stop_early, needs_partitioning) =
+            (self.may_stop_early || stops, self.needs_partitioning_below(plan));
+        Self { may_stop_early, needs_partitioning, promised, is_writer }
+    }
+
+    /// A node may rely on a partitioning without requiring it, so only those that are known do not.
+    fn needs_partitioning_below(&self, plan: &dyn ExecutionPlan) -> bool {
+        let is_partial = |stage: &AggregateExec| *stage.mode() == AggregateMode::Partial;
+        let mixes = plan.is::<RepartitionExec>()
+            || plan.is::<CoalescePartitionsExec>()
+            || plan.is::<SortPreservingMergeExec>();
+        let passes = plan.is::<ProjectionExec>()
+            || plan.is::<FilterExec>()
+            || plan.is::<SortExec>()
+            || plan.is::<LocalLimitExec>()
+            || plan.is::<UnionExec>()
+            || plan.downcast_ref().is_some_and(is_partial);
+        !mixes && (self.needs_partitioning || !passes)
     }
 
     fn is_promised(&self, name: &str) -> bool {

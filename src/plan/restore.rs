@@ -13,6 +13,7 @@ use datafusion::physical_plan::{
 };
 
 use super::FractalSortExec;
+use super::groups::GroupsExec;
 use super::merge::FractalMergeExec;
 
 /// Puts the stock nodes back, ahead of DataFusion's own rules.
@@ -26,7 +27,12 @@ impl PhysicalOptimizerRule for RestoreStockSorts {
         _config: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let restore = |plan: Arc<dyn ExecutionPlan>| {
-            Ok(stock_of(&plan).cloned().map_or(Transformed::no(plan), Transformed::yes))
+            let stock = |plan: &Arc<dyn ExecutionPlan>| {
+                stock_of(plan).or_else(|| plan.downcast_ref().map(GroupsExec::stock)).cloned()
+            };
+            // A node that stands for none gives way to its input, which may be ours too.
+            let restored = std::iter::successors(stock(&plan), stock).last();
+            Ok(restored.map_or(Transformed::no(plan), Transformed::yes))
         };
         plan.transform_down(restore).data()
     }

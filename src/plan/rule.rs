@@ -14,6 +14,7 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::dynamic_filter::prunes_less_than_stock;
+use super::groups::replace_groups;
 use super::merge::FractalMergeExec;
 use super::options::is_distributed;
 use super::readers::Reader;
@@ -83,11 +84,13 @@ pub(super) fn replace(plan: Plan, config: &ConfigOptions, place: Place) -> Resul
     let readers = RefCell::new(vec![top]);
     let replace = |plan: Plan| {
         let reader = readers.borrow().last().cloned().unwrap_or_default();
-        readers.borrow_mut().push(reader.below(plan.as_ref()));
+        let regrouped = rule.groups(&plan, &reader)?;
+        readers.borrow_mut().push(reader.below(regrouped.as_ref().unwrap_or(&plan).as_ref()));
         let replaced = rule.sort(&plan, &reader).or_else(|| rule.merge(&plan, &reader, at_head));
         replaced
             .iter()
             .for_each(|node| log::debug!("FractalSortRule put a {} in place", node.name()));
+        let replaced = replaced.or(regrouped);
         at_head &= plan.children().len() == 1
             && !(plan.is::<SortPreservingMergeExec>() || plan.is::<FractalMergeExec>())
             && !(plan.is::<CoalescePartitionsExec>() || plan.is::<RepartitionExec>());
@@ -116,6 +119,14 @@ struct Rule {
 }
 
 impl Rule {
+    fn groups(&self, plan: &Plan, reader: &Reader) -> Result<Option<Plan>> {
+        // A planner that prices nodes must see the stock ones.
+        if self.check_on().is_err() || self.place == Place::Coordinator && self.is_priced {
+            return Ok(None);
+        }
+        replace_groups(plan, reader, &self.options, self.place == Place::Alone)
+    }
+
     /// Where a merge stays, the sort below it is considered next, on its own.
     fn sort(&self, plan: &Plan, reader: &Reader) -> Option<Plan> {
         let stock = StockSort::of(plan)?;
@@ -151,13 +162,18 @@ impl Rule {
         .ok()
     }
 
+    fn check_on(&self) -> Result<(), String> {
+        if self.place != Place::Alone && !cfg!(feature = "distributed") {
+            return Err(
+                "the session is distributed, and this crate's `distributed` feature is off".into(),
+            );
+        }
+        if self.options.enabled { Ok(()) } else { Err("fractal_sort.enabled is false".into()) }
+    }
+
     fn check_any(&self, plan: &dyn ExecutionPlan) -> Result<(), String> {
+        self.check_on()?;
         match plan.fetch() {
-            _ if !self.options.enabled => Err("fractal_sort.enabled is false".into()),
-            _ if self.place != Place::Alone && !cfg!(feature = "distributed") => {
-                Err("the session is distributed, and this crate's `distributed` feature is off"
-                    .into())
-            }
             _ if plan.children()[0].boundedness().is_unbounded() => {
                 Err("its input is unbounded".into())
             }

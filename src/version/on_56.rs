@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::{AsyncSpillWriter, DiskManager, SpillFile, TaskContext};
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupClustering;
 use futures::FutureExt;
 use tokio::runtime::Handle;
 
@@ -21,6 +24,11 @@ pub fn input_context(
 /// The session's.
 pub fn disk_manager(context: &TaskContext) -> Arc<DiskManager> {
     Arc::clone(&context.runtime_env().disk_manager)
+}
+
+/// DataFusion's table of groups, for rows in no order.
+pub fn group_values(keys: SchemaRef) -> Result<Box<dyn GroupValues>> {
+    new_group_values(keys, &GroupClustering::None)
 }
 
 /// Lets every row through again, and has the scans watch it anew.

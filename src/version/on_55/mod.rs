@@ -4,10 +4,18 @@ mod repartition;
 
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::execution::{SpillFile, SpillWriter};
 use datafusion::physical_expr::expressions::{DynamicFilterPhysicalExpr, lit};
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupOrdering;
 pub use repartition::{disk_manager, input_context};
+
+/// DataFusion's table of groups, for rows in no order.
+pub fn group_values(keys: SchemaRef) -> Result<Box<dyn GroupValues>> {
+    new_group_values(keys, &GroupOrdering::None)
+}
 
 /// Lets every row through again. Nothing here takes back that it was complete.
 pub fn reset_filter(filter: &DynamicFilterPhysicalExpr) -> Result<()> {
