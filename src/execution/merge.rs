@@ -17,7 +17,7 @@ use super::ledger::Claim;
 use super::range::SortedRanges;
 use super::sort::{Batches, Sort};
 use crate::keys::Keys;
-use crate::payload::{Batch, owned_bytes};
+use crate::payload::{Batch, held_bytes};
 use crate::sorter::{Load, Sizes, Unsorted};
 use crate::tasks;
 
@@ -163,7 +163,7 @@ impl Stream {
             self.batches = None;
             return Ok(0);
         };
-        let bytes = batch.bytes(batch.rows, owned_bytes);
+        let bytes = batch.bytes(batch.rows, held_bytes);
         self.last.0 = keys.words_of(&batch, batch.rows - 1);
         self.rest = Some((batch, bytes));
         Ok(bytes)

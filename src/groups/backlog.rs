@@ -15,7 +15,7 @@ use futures::stream::BoxStream;
 
 use super::resources::{Resources, columns_of, named};
 use crate::execution::Claim;
-use crate::payload::{Copying, Rows, owned_bytes};
+use crate::payload::{Copying, Rows, held_bytes};
 use crate::version::{Sink, disk_manager};
 
 /// This many batches are not charged. Any group may lie across two, and most do no more.
@@ -96,7 +96,7 @@ impl Backlog {
     fn try_hold(&mut self, batch: &RecordBatch) -> Result<bool> {
         let mut bytes = 0;
         if self.held.len() >= FREE_BATCHES {
-            bytes = columns_of(batch.clone()).bytes(batch.num_rows(), owned_bytes);
+            bytes = columns_of(batch.clone()).bytes(batch.num_rows(), held_bytes);
             let (resources, wanted) = (&self.resources, self.held_bytes + bytes);
             let claim = self.claim.get_or_insert_with(|| resources.spare_claim());
             if !claim.may_hold(wanted) {

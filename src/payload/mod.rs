@@ -39,7 +39,7 @@ pub(crate) use ragged::MAX_MOVED_TWICE_BYTES;
 use ragged::{Offsets, text_parts};
 pub(crate) use rows::{Batch, Rows, Selection, Span};
 #[cfg(operator)]
-pub(crate) use size::{Measure, for_each_buffer, for_each_dictionary};
+pub(crate) use size::{Measure, for_each_buffer, for_each_dictionary, held_bytes};
 pub(crate) use size::{moved_bytes, owned_bytes};
 pub(crate) use text::{Text, is_text, prefetch_texts, read_texts};
 #[cfg(operator)]

@@ -22,6 +22,17 @@ pub(crate) fn owned_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
     bytes(array, rows, true)
 }
 
+/// As [`owned_bytes`], with the unused room in buffers of text that no other array has. A filter
+/// leaves up to a megabyte of it in each batch, however few its rows.
+#[cfg(operator)]
+pub(crate) fn held_bytes(array: &dyn Array, rows: Range<usize>) -> usize {
+    let has_views = matches!(array.data_type(), DataType::Utf8View | DataType::BinaryView);
+    let buffers = if has_views { views::parts(array).1 } else { &[] };
+    let own = buffers.iter().filter(|buffer| buffer.strong_count() == 1);
+    owned_bytes(array, rows)
+        + own.map(|buffer| buffer.capacity().saturating_sub(buffer.len())).sum::<usize>()
+}
+
 fn bytes(array: &dyn Array, rows: Range<usize>, referred: bool) -> usize {
     let len = rows.len();
     if len == 0 {

@@ -7,7 +7,7 @@ use arrow::util::bit_iterator::BitIndexIterator;
 use datafusion::common::Result;
 
 use crate::groups::resources::{columns_of, named};
-use crate::payload::{Batch, Copying, Rows, owned_bytes};
+use crate::payload::{Batch, Copying, Rows, held_bytes};
 
 /// Batches are joined up to this size.
 const MAX_JOINED_BYTES: usize = 2 << 20;
@@ -37,7 +37,7 @@ pub(super) struct Candidates {
 impl Held {
     fn new(batch: RecordBatch, numbers: Numbers) -> Self {
         let bytes =
-            batch.columns().iter().map(|column| ARRAY_BYTES + owned_bytes(column, 0..column.len()));
+            batch.columns().iter().map(|column| ARRAY_BYTES + held_bytes(column, 0..column.len()));
         Self { bytes: bytes.sum(), batch, numbers }
     }
 

@@ -29,6 +29,9 @@ use crate::tasks::{joined, lock};
 /// What a repartition calls its files.
 const DESCRIPTION: &str = "SpillPool";
 
+/// After a large write, room is left for this share more.
+const SLACK_SHARE: usize = 8;
+
 /// The session's own disk manager, in a context that has another.
 struct SessionDisk(Arc<DiskManager>);
 
@@ -157,6 +160,10 @@ impl SpillFile for Part {
 
 impl Write for PartWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // A few bytes follow a large dictionary, and must not double its room.
+        if bytes.len() > self.written.capacity() {
+            self.written.reserve_exact(bytes.len() + bytes.len() / SLACK_SHARE);
+        }
         self.written.write(bytes)
     }
 
