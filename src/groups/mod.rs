@@ -21,7 +21,7 @@ mod numbering;
 mod resources;
 mod starts;
 
-pub(crate) use aggregate::{Aggregates, Branch, Kernel, Listing, Others, Percentile};
+pub(crate) use aggregate::{Aggregates, Branch, Kernel, Listing, Others, Percentile, Place};
 pub(crate) use first_rows::{FirstRows, Ranking};
 pub(crate) use resources::{Expr, RecordBatches, Resources};
 pub(crate) use starts::is_comparable;

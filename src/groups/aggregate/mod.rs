@@ -14,8 +14,10 @@ mod fork;
 mod select;
 mod whole;
 
+mod bands;
 mod branch;
 
+mod bin;
 mod lists;
 mod percentiles;
 mod words;
@@ -31,7 +33,7 @@ use datafusion::physical_expr::expressions::Column;
 use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
 pub(crate) use lists::Listing;
-pub(crate) use percentiles::Percentile;
+pub(crate) use percentiles::{Percentile, Place};
 use select::Selected;
 
 use super::first_rows::{FirstRows, Ranking};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, PrimitiveArray, UInt32Array};
-use arrow::compute::take;
+use arrow::compute::{cast, take};
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float32Type, Float64Type};
 use datafusion::common::Result;
 use datafusion::logical_expr::EmitTo;
@@ -13,7 +13,14 @@ use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 const WEIGHT_PARTS: u32 = 1_000_000;
 
 #[derive(Debug)]
-pub(crate) enum Percentile {
+pub(crate) struct Percentile {
+    pub place: Place,
+    /// What the values are cast to. A cast that keeps their order is needed only for those that are picked.
+    pub data_type: DataType,
+}
+
+#[derive(Debug)]
+pub(crate) enum Place {
     /// DataFusion's own is given the one or two middle values, as versions differ in how they round.
     Median(Arc<AggregateFunctionExpr>),
     /// At this fraction of the way from the least value to the greatest.
@@ -21,12 +28,13 @@ pub(crate) enum Percentile {
 }
 
 impl Percentile {
-    /// Whether it computes what DataFusion does from values of this type.
-    pub fn takes(&self, values: &DataType) -> bool {
-        match self {
-            Self::Median(_) => values.is_floating() || values.is_decimal(),
+    /// Whether it computes what DataFusion does from values of its type.
+    pub fn is_supported(&self) -> bool {
+        let values = &self.data_type;
+        match self.place {
+            Place::Median(_) => values.is_floating() || values.is_decimal(),
             // The difference of two longer decimals may overflow.
-            Self::Continuous(_) => matches!(
+            Place::Continuous(_) => matches!(
                 values,
                 DataType::Float32 | DataType::Float64 | DataType::Decimal128(..38, _)
             ),
@@ -34,15 +42,15 @@ impl Percentile {
     }
 
     /// Its place among `count` values, of which there are some.
-    fn place(&self, count: usize) -> f64 {
-        let fraction = if let Self::Continuous(fraction) = self { *fraction } else { 0.5 };
+    fn position(&self, count: usize) -> f64 {
+        let fraction = if let Place::Continuous(fraction) = self.place { fraction } else { 0.5 };
         fraction * (count - 1) as f64
     }
 
     /// From the lower and the higher value of each group in turn.
     fn of(&self, pairs: &ArrayRef, counts: &[usize]) -> Result<ArrayRef> {
-        let excess = |count: usize| self.place(count.max(1)).fract();
-        if let Self::Median(median) = self {
+        let excess = |count: usize| self.position(count.max(1)).fract();
+        if let Place::Median(median) = &self.place {
             let groups: Vec<usize> = (0..pairs.len()).map(|row| row / 2).collect();
             let wanted: Vec<bool> =
                 counts.iter().flat_map(|&count| [true, excess(count) > 0.0]).collect();
@@ -96,7 +104,7 @@ pub(super) fn ranks(
     count: usize,
 ) -> impl Iterator<Item = Option<usize>> {
     percentiles.iter().flat_map(move |percentile| {
-        let place = (count > 0).then(|| percentile.place(count));
+        let place = (count > 0).then(|| percentile.position(count));
         [f64::floor, f64::ceil].map(|round| place.map(|place| round(place) as usize))
     })
 }
@@ -112,7 +120,7 @@ pub(super) fn finish(
         let pairs = UInt32Array::from_iter_values(
             lows.flat_map(|low| [low as u32, low as u32 + 1]).collect::<Vec<_>>(),
         );
-        percentile.of(&take(picked, &pairs, None)?, counts)
+        percentile.of(&cast(&take(picked, &pairs, None)?, &percentile.data_type)?, counts)
     };
     percentiles.iter().enumerate().map(column).collect()
 }

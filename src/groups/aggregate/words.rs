@@ -24,14 +24,28 @@ impl Words {
         Some(Self { data_type: data_type.clone(), codec })
     }
 
-    pub fn try_encode(&self, values: &ArrayRef, words: &mut Vec<u64>) -> bool {
+    /// Replaces `words` with those of `values`, which must fit.
+    pub fn encode(&self, values: &ArrayRef, words: &mut Vec<u64>) {
         words.clear();
-        let Some(decimals) = values.as_primitive_opt::<Decimal128Type>() else {
-            self.codec.encode(value_bytes(&[values.as_ref()])[0], 0, words);
-            return true;
-        };
-        let narrow = decimals.try_unary::<_, Int64Type, _>(i64::try_from);
-        narrow.map(|narrow| self.codec.encode(narrow.values().inner(), 0, words)).is_ok()
+        let decimals = values.as_primitive_opt::<Decimal128Type>();
+        let narrow = decimals.map(|decimals| decimals.unary::<_, Int64Type>(|value| value as i64));
+        let values = narrow.as_ref().map_or(values.as_ref(), |narrow| narrow);
+        self.codec.encode(value_bytes(&[values])[0], 0, words);
+    }
+
+    /// Whether each of `values` has a word.
+    pub fn fit(values: &ArrayRef) -> bool {
+        let fits = |value: Option<i128>| value.is_none_or(|value| i64::try_from(value).is_ok());
+        values.as_primitive_opt::<Decimal128Type>().is_none_or(|decimals| decimals.iter().all(fits))
+    }
+
+    /// As [`Self::encode`], without the nulls.
+    pub fn of_valid(&self, values: &ArrayRef, words: &mut Vec<u64>) {
+        self.encode(values, words);
+        if let Some(nulls) = values.nulls() {
+            nulls.valid_indices().enumerate().for_each(|(kept, row)| words[kept] = words[row]);
+            words.truncate(nulls.len() - nulls.null_count());
+        }
     }
 
     pub fn decode(&self, words: &[Option<u64>]) -> Result<ArrayRef> {

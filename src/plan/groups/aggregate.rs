@@ -13,7 +13,7 @@ use datafusion::functions_aggregate::percentile_cont::PercentileCont;
 use datafusion::functions_aggregate::string_agg::StringAgg;
 use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
-use datafusion::physical_expr::expressions::Literal;
+use datafusion::physical_expr::expressions::{CastExpr, Literal};
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
@@ -22,7 +22,7 @@ use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
 use super::{Plan, Taken, check_hashed_key, check_key, is_on, type_of};
 use crate::FractalSortOptions;
-use crate::groups::{Aggregates, Branch, Expr, Kernel, Listing, Percentile};
+use crate::groups::{Aggregates, Branch, Expr, Kernel, Listing, Percentile, Place};
 
 /// One aggregate that has a kernel.
 struct Wanted {
@@ -161,14 +161,24 @@ fn wanted(
     if function.is::<Median>() || function.is::<PercentileCont>() {
         is_on(options.percentiles, "percentiles")?;
         let descends = aggregate.order_bys().first().is_some_and(|key| key.options.descending);
-        let percentile = match literal {
-            _ if function.is::<Median>() => Percentile::Median(Arc::clone(aggregate)),
+        let place = match literal {
+            _ if function.is::<Median>() => Place::Median(Arc::clone(aggregate)),
             Some(&ScalarValue::Float64(Some(at @ 0.0..=1.0))) => {
-                Percentile::Continuous(if descends { 1.0 - at } else { at })
+                Place::Continuous(if descends { 1.0 - at } else { at })
             }
             _ => return Err("its fraction is no number from 0 to 1".into()),
         };
-        percentile.takes(&data_type).then_some(()).ok_or_else(wrong_type)?;
+        let percentile = Percentile { place, data_type: data_type.clone() };
+        percentile.is_supported().then_some(()).ok_or_else(wrong_type)?;
+        let keeps_order = |cast: &&CastExpr| {
+            let from = type_of(cast.expr(), schema);
+            data_type == DataType::Float64
+                && from
+                    .is_ok_and(|from| from.is_integer() || matches!(from, DataType::Decimal128(..)))
+        };
+        let argument = Arc::clone(
+            argument.downcast_ref().filter(keeps_order).map_or(&argument, CastExpr::expr),
+        );
         let order =
             vec![PhysicalSortExpr::new(Arc::clone(&argument), SortOptions::new(false, false))];
         return Ok(Wanted { argument, order, kind: Kind::Percentile(percentile) });
