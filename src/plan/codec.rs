@@ -8,9 +8,11 @@
 
 use std::sync::Arc;
 
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
+use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, ReplaceChildrenOptions};
 use datafusion_proto::physical_plan::{
@@ -21,12 +23,13 @@ use datafusion_proto::protobuf::PhysicalPlanNode;
 use prost::Message;
 
 use super::FractalSortExec;
+use super::groups::{GroupsExec, is_window, window_or_stock};
 use super::readers::Reader;
 
 const MAGIC: &[u8] = b"FRSORT";
 const VERSION: u8 = 1;
 
-/// Encodes and decodes [`FractalSortExec`], and refuses every other node.
+/// Encodes and decodes [`FractalSortExec`] and a window right above it, and refuses every other node.
 ///
 /// To use it beside your own codec, put both in a `ComposedPhysicalExtensionCodec`, in the same order
 /// on each side. DataFusion offers each function to the first codec only, so if yours encodes
@@ -62,16 +65,20 @@ impl PhysicalExtensionCodec for FractalSortCodec {
         buf: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Some(exec) = node.downcast_ref::<FractalSortExec>() else {
-            return not_impl_err!("FractalSortCodec cannot encode {}", node.name());
+        let over_nothing = || Arc::new(EmptyExec::new(node.children()[0].schema()));
+        let recompute = ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute);
+        let window = node.downcast_ref().map(GroupsExec::stock).filter(|stock| is_window(stock));
+        let stock = match (node.downcast_ref::<FractalSortExec>(), window) {
+            (Some(sort), _) => {
+                Arc::clone(sort.stock().with_input(over_nothing(), recompute)?.top())
+            }
+            (_, Some(window)) => {
+                Arc::clone(window).replace_children(vec![over_nothing()], recompute)?
+            }
+            _ => return not_impl_err!("FractalSortCodec cannot encode {}", node.name()),
         };
-        let empty = Arc::new(EmptyExec::new(exec.input().schema()));
-        let stock = exec
-            .stock()
-            .with_input(empty, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))?;
-        let body = converter
-            .execution_plan_to_proto(stock.top(), self.expressions.as_ref())?
-            .encode_to_vec();
+        let body =
+            converter.execution_plan_to_proto(&stock, self.expressions.as_ref())?.encode_to_vec();
         let length = u32::try_from(body.len())
             .map_err(|_| plan_datafusion_err!("FractalSortExec is too large to encode"))?;
         buf.extend([MAGIC, &[VERSION], &length.to_le_bytes(), &body].concat());
@@ -92,7 +99,10 @@ impl PhysicalExtensionCodec for FractalSortCodec {
             &node,
             &PhysicalPlanDecodeContext::new(ctx, self.expressions.as_ref()),
         )?;
-        let exec = Arc::new(FractalSortExec::replacing(&stock, Reader::unknown())?);
+        let exec = match is_window(&stock) {
+            true => window_or_stock(stock),
+            false => Arc::new(FractalSortExec::replacing(&stock, Reader::unknown())?),
+        };
         exec.replace_children(
             inputs.to_vec(),
             ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute),
@@ -154,4 +164,13 @@ fn body_of(buf: &[u8]) -> Result<&[u8]> {
             plan_err!("the encoded FractalSortExec has bytes after its end")
         }
     }
+}
+
+/// The results of a scalar subquery are not handed to a codec, so it could not decode such a node.
+pub(super) fn has_subquery(node: &dyn ExecutionPlan) -> Result<bool> {
+    let visited = node.apply_expressions(&mut |expr| {
+        let found = expr.exists(|expr| Ok(expr.is::<ScalarSubqueryExpr>()))?;
+        Ok(if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    })?;
+    Ok(visited == TreeNodeRecursion::Stop)
 }

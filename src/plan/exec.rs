@@ -144,16 +144,10 @@ impl FractalSortExec {
         }))
     }
 
-    /// The results of a scalar subquery are not handed to a codec, so it could not decode its keys.
+    /// Whether it travels through a codec, and not as the stock nodes.
     #[cfg(codec)]
-    fn has_subquery(&self) -> Result<bool> {
-        use datafusion::common::tree_node::TreeNode;
-        use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
-        let visited = self.apply_expressions(&mut |expr| {
-            let found = expr.exists(|expr| Ok(expr.is::<ScalarSubqueryExpr>()))?;
-            Ok(if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-        })?;
-        Ok(visited == TreeNodeRecursion::Stop)
+    pub(super) fn needs_codec(&self) -> Result<bool> {
+        Ok(!self.ships_as_stock && !super::codec::has_subquery(self)?)
     }
 }
 
@@ -351,10 +345,6 @@ impl ExecutionPlan for FractalSortExec {
         &self,
         context: &datafusion::physical_plan::proto::ExecutionPlanEncodeCtx<'_>,
     ) -> Result<Option<datafusion_proto::protobuf::PhysicalPlanNode>> {
-        if self.ships_as_stock || self.has_subquery()? {
-            self.stock.top().try_to_proto(context)
-        } else {
-            Ok(None)
-        }
+        if self.needs_codec()? { Ok(None) } else { self.stock.top().try_to_proto(context) }
     }
 }

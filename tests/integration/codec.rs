@@ -49,6 +49,24 @@ async fn every_form_makes_the_round_trip_beside_another_codec() {
 }
 
 #[tokio::test]
+async fn other_work_on_groups_travels_as_stock_and_needs_no_codec() {
+    let ctx = unlimited();
+    register(&ctx, "t", &split(&pairs(Pattern::Dense, 3000), 3, 1000));
+    for sql in
+        ["SELECT v, sum(k) OVER () FROM t", "SELECT k, median(v), count(*) FROM t GROUP BY k"]
+    {
+        let (plan, expected) = query(&ctx, sql).await;
+        assert!(displayable(plan.as_ref()).indent(true).to_string().contains("Fractal"));
+        let codec = DefaultPhysicalExtensionCodec {};
+        let bytes = physical_plan_to_bytes_with_extension_codec(plan, &codec).unwrap();
+        let decoded =
+            physical_plan_from_bytes_with_extension_codec(&bytes, &ctx.task_ctx(), &codec).unwrap();
+        let rows = collect(decoded, ctx.task_ctx()).await.unwrap();
+        assert_eq!(sorted_rows(&rows), sorted_rows(&expected));
+    }
+}
+
+#[tokio::test]
 async fn bad_bytes_get_a_clear_error() {
     let input = source(&split(&pairs(Pattern::Ids, 10), 2, 5));
     let (codec, converter, mut bytes) =

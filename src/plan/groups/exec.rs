@@ -309,12 +309,20 @@ impl ExecutionPlan for GroupsExec {
         self.reader().map_or(CardinalityEffect::LowerEqual, |reader| reader.cardinality_effect())
     }
 
-    /// It travels as the stock nodes, which every reader knows.
+    /// It travels as the stock nodes, which every reader knows. But a reader of our sort has the codec,
+    /// and would run a stock window above that on one task.
     #[cfg(codec)]
     fn try_to_proto(
         &self,
         context: &datafusion::physical_plan::proto::ExecutionPlanEncodeCtx<'_>,
     ) -> Result<Option<datafusion_proto::protobuf::PhysicalPlanNode>> {
+        if let (Work::Windows(_), Some(sort)) =
+            (&self.work, self.input.downcast_ref::<crate::FractalSortExec>())
+            && sort.needs_codec()?
+            && !crate::plan::codec::has_subquery(self)?
+        {
+            return Ok(None);
+        }
         context.encode_child(self.stock()).map(Some)
     }
 }

@@ -11,6 +11,8 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 pub(super) use exec::GroupsExec;
 pub(super) use rule::replace_groups;
+#[cfg(codec)]
+pub(super) use rule::{is_window, window_or_stock};
 
 use crate::groups::{Expr, is_comparable};
 

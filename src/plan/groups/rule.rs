@@ -65,6 +65,22 @@ pub(in crate::plan) fn replace_groups(
     Ok(Some(Arc::new(RepartitionExec::try_new(node(work, nodes, input), partitioning)?)))
 }
 
+#[cfg(codec)]
+pub(in crate::plan) fn is_window(plan: &Plan) -> bool {
+    window::expressions(plan).is_some()
+}
+
+/// Our node for the window `plan`, if it has kernels for its functions.
+#[cfg(codec)]
+pub(in crate::plan) fn window_or_stock(plan: Plan) -> Plan {
+    match window::expressions(&plan).and_then(|all| logged(window::windows(&plan, all), "window")) {
+        Some(windows) => {
+            node(Work::Windows(Arc::new(windows)), vec![Arc::clone(&plan)], input_of(&[plan]))
+        }
+        None => plan,
+    }
+}
+
 /// Our node for the window `plan`. Where that reads partitions that were hashed and then sorted, and
 /// `may_move` says that rows need not stay in them, it reads one sort of all instead. That saves a copy
 /// of every row, and keeps all cores at work on a few large groups.

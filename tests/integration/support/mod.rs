@@ -23,11 +23,9 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlan, collect_partitioned};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_fractal_sort::{
-    FractalSortExec, FractalSortExt, FractalSortOptions, FractalSortRule,
-};
+use datafusion_fractal_sort::{FractalSortExec, FractalSortExt, FractalSortRule};
 pub use pool::Watched;
-pub use reference::{assert_sorted, encoded_rows};
+pub use reference::{assert_sorted, encoded_rows, sorted_rows};
 pub use source::{Source, source};
 
 use crate::patterns::Pattern;
@@ -56,11 +54,8 @@ pub enum Form {
 }
 pub const FORMS: [Form; 2] = [Form::Fused, Form::OneForOne];
 
-/// A session with the rule, which takes limits of any size.
 pub fn session(runtime: RuntimeEnvBuilder) -> SessionContext {
-    let mut options = FractalSortOptions::default();
-    options.min_limit = 0;
-    let config = SessionConfig::new().with_target_partitions(3).with_option_extension(options);
+    let config = SessionConfig::new().with_target_partitions(3);
     SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap()).with_fractal_sort()
 }
 
@@ -216,9 +211,14 @@ pub fn assert_exhausted(error: &DataFusionError) {
 
 /// The sum of a metric over every `FractalSortExec` in `plan`.
 pub fn metric(plan: &Plan, name: &str) -> usize {
+    metric_of(plan, "FractalSortExec", name)
+}
+
+/// The sum of a metric over every node in `plan` of one `kind`.
+pub fn metric_of(plan: &Plan, kind: &str, name: &str) -> usize {
     let mut sum = 0;
     let add = |node: &Plan| {
-        let metrics = node.metrics().filter(|_| node.is::<FractalSortExec>()).unwrap_or_default();
+        let metrics = node.metrics().filter(|_| node.name() == kind).unwrap_or_default();
         sum += metrics
             .iter()
             .filter(|metric| metric.value().name() == name)

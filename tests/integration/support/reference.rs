@@ -18,6 +18,13 @@ pub fn encoded_rows(batches: &[RecordBatch]) -> Vec<Vec<u8>> {
     batches.iter().flat_map(encode).collect()
 }
 
+/// As [`encoded_rows`], for rows whose order is open.
+pub fn sorted_rows(batches: &[RecordBatch]) -> Vec<Vec<u8>> {
+    let mut rows = encoded_rows(batches);
+    rows.sort();
+    rows
+}
+
 pub fn assert_sorted(
     input: &[RecordBatch],
     output: &[RecordBatch],
