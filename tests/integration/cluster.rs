@@ -109,6 +109,13 @@ async fn both_workers_sort_whichever_extension_is_installed_first() {
         ] {
             assert_on_both(&cluster.check(sql, "bins").await);
         }
+        for sql in [
+            "SELECT k % 7 AS g, median(v), string_agg(CAST(v AS TEXT), ',' ORDER BY k) FROM t GROUP BY g ORDER BY g",
+            "SELECT DISTINCT ON (k % 7) v FROM t ORDER BY k % 7, k",
+            "SELECT v FROM t QUALIFY row_number() OVER (PARTITION BY k % 100 ORDER BY k) <= 2 ORDER BY v",
+        ] {
+            cluster.check(sql, "bins").await;
+        }
         let (plan, _) = query(&cluster.coordinator, ORDER_BY).await;
         let plan =
             rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::Aggregated)
@@ -144,14 +151,10 @@ async fn workers_spill_under_their_own_limits() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_worker_without_the_extension_sorts_as_stock() {
-    assert_eq!(
-        Cluster::start(["fractal", "stock"], 40_000, true)
-            .await
-            .check(ORDER_BY, "bins")
-            .await
-            .len(),
-        1
-    );
+    let cluster = Cluster::start(["fractal", "stock"], 40_000, true).await;
+    assert_eq!(cluster.check(ORDER_BY, "bins").await.len(), 1);
+    let window = "SELECT v, lag(v) OVER (PARTITION BY k % 100 ORDER BY k) FROM t ORDER BY v";
+    assert!(!cluster.check(window, "bins").await.is_empty());
 }
 
 #[tokio::test(flavor = "multi_thread")]

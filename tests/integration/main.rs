@@ -13,6 +13,7 @@ mod cluster;
 mod codec;
 mod differential;
 mod disk;
+mod groups;
 mod kernel;
 mod limits;
 mod memory;
