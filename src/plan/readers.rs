@@ -93,6 +93,13 @@ impl Reader {
         names.into_iter().cloned().collect()
     }
 
+    /// Whether it writes a column of `plan` that has a dictionary.
+    pub fn writes_dictionary(&self, plan: &dyn ExecutionPlan) -> bool {
+        let is_written =
+            |field: &FieldRef| has_dictionary(field.data_type()) && self.is_promised(field.name());
+        self.is_writer && plan.schema().fields().iter().any(is_written)
+    }
+
     /// The columns of `plan` whose batches are all to have one dictionary. Those with a narrow index
     /// always do: it could overflow in an operator that joins batches whose dictionaries differ.
     pub fn one_dictionary(&self, plan: &dyn ExecutionPlan) -> Vec<usize> {

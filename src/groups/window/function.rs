@@ -139,9 +139,11 @@ impl Call {
     /// DataFusion subtracts the values that leave a frame. Once one of those is NaN or infinite, its
     /// sums are NaN for the rest of the group, and so are ours.
     fn subtracts_floats(&self) -> bool {
-        matches!(self.function, Function::Sum | Function::Avg)
-            && self.result == DataType::Float64
-            && self.frame.start != Edge::GroupStart
+        self.adds_floats() && self.frame.start != Edge::GroupStart
+    }
+
+    pub(super) fn adds_floats(&self) -> bool {
+        matches!(self.function, Function::Sum | Function::Avg) && self.result == DataType::Float64
     }
 
     /// The result, from those of its terms.

@@ -10,6 +10,7 @@
 
 mod carry;
 mod chunk;
+mod computed;
 mod frame;
 mod function;
 mod reduce;
@@ -22,6 +23,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use carry::{Job, Read};
 use chunk::{Chunk, Margins};
+use computed::Computed;
 use datafusion::common::{Result, internal_datafusion_err};
 pub(crate) use frame::{Edge, Frame};
 pub(crate) use function::{Call, Function};
@@ -30,7 +32,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use reduce::Reducer;
 use strip::Strip;
 
-use super::resources::{Expr, RecordBatches, Resources, evaluate, named};
+use super::resources::{Expr, RecordBatches, Resources, evaluate};
 use super::starts::starts;
 use crate::payload::Batch;
 
@@ -104,8 +106,15 @@ impl Windows {
         let (reader, computer) = (Arc::clone(self), Arc::clone(self));
         let chunks = resources.map(chunks, move |chunk| reader.read(chunk));
         let jobs = carry::jobs(self, chunks, resources);
-        let results = resources.map(jobs, move |job| computer.compute(job, &schema));
-        results.map_ok(|batches| stream::iter(batches).map(Ok)).try_flatten().boxed()
+        let mut before = None;
+        let settle = move |computed: Result<Computed>| {
+            let mut computed = computed?;
+            computed.agree_with(before.take());
+            before = Some(computed.results.clone());
+            computed.into_batches(&schema)
+        };
+        let batches = resources.map(jobs, move |job| computer.compute(job)).map(settle);
+        batches.map_ok(|batches| stream::iter(batches).map(Ok)).try_flatten().boxed()
     }
 
     fn read(&self, chunk: Chunk) -> Result<Read> {
@@ -159,7 +168,7 @@ impl Windows {
         joined(&parts)
     }
 
-    fn compute(&self, job: Job, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+    fn compute(&self, job: Job) -> Result<Computed> {
         let Job { chunk, strip, before, after } = job;
         let strip = strip.map_or_else(|| self.strip(&chunk), Ok)?;
         let (own, shift) = (self.own_rows(&chunk), before.as_ref().map_or(0, Strip::len));
@@ -176,14 +185,18 @@ impl Windows {
             let terms = terms.iter().zip(columns.by_ref()).map(reduce);
             results.push(call.finish(&terms.collect::<Result<Vec<_>>>()?)?);
         }
-        let mut start = 0;
-        let extend = |batch: &RecordBatch| {
-            let (mut columns, rows) = (batch.columns().to_vec(), batch.num_rows());
-            columns.extend(results.iter().map(|result| result.slice(start, rows)));
-            start += rows;
-            named(schema, columns, rows)
+        let continuing = |(call, _): &(Call, _)| {
+            let starts = match (call.frame.start, call.frame.end) {
+                _ if !call.adds_floats() => return 0,
+                (Edge::Row(_), _) | (_, Edge::Row(_)) => return 0,
+                (Edge::GroupStart, Edge::GroupEnd) => &strip.groups,
+                _ => &strip.peers,
+            };
+            starts.slice(own.start, own.len()).set_indices().next().unwrap_or(own.len())
         };
-        chunk.batches[chunk.own].iter().map(extend).collect()
+        let (batches, continuing) =
+            (chunk.batches[chunk.own].to_vec(), self.calls.iter().map(continuing).collect());
+        Ok(Computed { batches, results, continuing })
     }
 }
 

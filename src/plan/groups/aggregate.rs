@@ -14,6 +14,7 @@ use datafusion::functions_aggregate::string_agg::StringAgg;
 use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{CastExpr, Literal};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
@@ -157,6 +158,10 @@ fn wanted(
     let wrong_type = || format!("its argument is of type {data_type}");
     if aggregate.is_distinct() || aggregate.ignore_nulls() {
         return Err("it is DISTINCT, or ignores nulls".into());
+    }
+    // Equal arguments share a column.
+    if is_volatile(&argument) {
+        return Err("its argument is volatile".into());
     }
     if function.is::<Median>() || function.is::<PercentileCont>() {
         is_on(options.percentiles, "percentiles")?;

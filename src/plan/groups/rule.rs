@@ -7,6 +7,7 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::windows::WindowAggExec;
 use datafusion::physical_plan::{
     ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
@@ -27,8 +28,13 @@ pub(in crate::plan) fn replace_groups(
         if may_reshape { Ok(()) } else { Err("a distributed plan must keep its shape".to_string()) }
     };
     if let Some(expressions) = window::expressions(plan) {
-        let windows =
-            is_on(options.windows, "windows").and_then(|()| window::windows(plan, expressions));
+        // That node makes one batch of all its rows, which is how an Arrow file gets one dictionary.
+        let unites = plan.is::<WindowAggExec>() && reader.writes_dictionary(plan.as_ref());
+        let may_cut =
+            if unites { Err("a writer may need its one dictionary".to_string()) } else { Ok(()) };
+        let windows = is_on(options.windows, "windows")
+            .and(may_cut)
+            .and_then(|()| window::windows(plan, expressions));
         let Some(windows) = logged(windows, "window") else { return Ok(None) };
         return with_window(
             plan,

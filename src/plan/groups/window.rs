@@ -23,6 +23,7 @@ use datafusion::physical_expr::window::{
     PlainAggregateWindowExpr, SlidingAggregateWindowExpr, StandardWindowExpr,
     StandardWindowFunctionExpr, WindowExpr,
 };
+use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec, WindowUDFExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
 
@@ -85,6 +86,8 @@ pub(super) fn call(expression: &dyn WindowExpr, schema: &Schema) -> Taken<Call> 
     };
     let (argument, frame) = match (&function, &arguments[..]) {
         _ if function.is_ranking() => (None, Frame::GROUP),
+        // A chunk evaluates its margins for itself.
+        (_, [argument]) if is_volatile(argument) => return Err("its argument is volatile".into()),
         (_, [argument]) => {
             (Some(argument), own_frame.map_or_else(|| frame(expression.get_window_frame()), Ok)?)
         }
@@ -125,11 +128,18 @@ fn window_function(
     let udf = expression.as_any().downcast_ref::<WindowUDFExpr>().ok_or(UNKNOWN)?;
     let function: &dyn Any = udf.fun().inner().as_ref();
     let evaluator = || expression.create_evaluator().map_err(|error| error.to_string());
+    let number = |argument: usize| {
+        udf.args().get(argument)?.downcast_ref::<Literal>()?.value().cast_to(&DataType::UInt64).ok()
+    };
     if function.is::<WindowShift>() {
         let (mut evaluator, row) = (evaluator()?, 2 * Windows::MAX_OFFSET);
         let reach = evaluator.get_range(row, 2 * row).map_err(|error| error.to_string())?;
-        let offset =
-            (if reach.start < row { reach.start } else { reach.end }) as isize - row as isize;
+        // It gives the same reach for an offset of nothing as for the next row.
+        let offset = match number(1) {
+            Some(ScalarValue::UInt64(None | Some(0))) => 0,
+            _ if reach.start < row => reach.start as isize - row as isize,
+            _ => (reach.end - row) as isize,
+        };
         // One row alone has no other to take a value from.
         let default = evaluator
             .evaluate_all(&[new_null_array(result, 1)], 1)
@@ -154,11 +164,7 @@ fn window_function(
             NthValueKind::Last => Ok((Function::Last, None)),
         };
     }
-    let tiles = || {
-        let tiles =
-            udf.args().first()?.downcast_ref::<Literal>()?.value().cast_to(&DataType::UInt64);
-        u64::try_from(tiles.ok()?).ok().filter(|&tiles| tiles > 0)
-    };
+    let tiles = || u64::try_from(number(0)?).ok().filter(|&tiles| tiles > 0);
     let ranking = match function.downcast_ref::<Rank>() {
         Some(rank) if *rank == Rank::basic() => Function::Rank,
         Some(rank) if *rank == Rank::dense_rank() => Function::DenseRank,
