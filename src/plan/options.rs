@@ -22,11 +22,12 @@ use datafusion::common::{Result, config_datafusion_err, config_err};
 pub struct FractalSortOptions {
     /// Whether the rule replaces any sort. On by default.
     pub enabled: bool,
-    /// A sort with a smaller limit is left to TopK, which does about as well. 1,000 by default.
+    /// A sort with a smaller limit is left to TopK. 0 by default, which leaves none.
     pub min_limit: usize,
     /// Whether it also replaces a merge that has no sort right below it. On by default.
     pub merge: bool,
-    /// Whether it finds the first rows of each key, dropping the others as they come. On by default.
+    /// Whether it finds the first rows of each key, dropping the others as they come, and takes
+    /// limits below 1,000 rows. On by default.
     pub first_rows: bool,
     /// Whether it computes window functions. On by default.
     pub windows: bool,
@@ -40,7 +41,7 @@ impl Default for FractalSortOptions {
     fn default() -> Self {
         Self {
             enabled: true,
-            min_limit: 1000,
+            min_limit: 0,
             merge: true,
             first_rows: true,
             windows: true,

@@ -27,6 +27,9 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// TopK spends about as long on each row that it keeps as a scan does on this many.
 const SCANNED_PER_KEPT_ROW: usize = 200;
 
+/// A limit below this counts as the first rows of one key.
+const SMALL_LIMIT: usize = 1000;
+
 /// Replaces each `SortExec` with a [`FractalSortExec`], and each `SortPreservingMergeExec` that
 /// remains with a merge that runs on all cores.
 ///
@@ -179,6 +182,9 @@ impl Rule {
             }
             Some(fetch) if fetch < self.options.min_limit => {
                 Err(format!("its limit of {fetch} is below fractal_sort.min_limit"))
+            }
+            Some(fetch) if fetch < SMALL_LIMIT && !self.options.first_rows => {
+                Err(format!("its limit of {fetch} is small, and fractal_sort.first_rows is false"))
             }
             _ => Ok(()),
         }

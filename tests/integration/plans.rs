@@ -175,8 +175,14 @@ async fn sorts_that_it_does_not_take_stay_as_they_were_and_say_why() {
         .unwrap()
         .with_sort_order(vec![vec![col("v").sort(true, false)]]);
     ctx.register_table("ordered", Arc::new(ordered)).unwrap();
+    set(&ctx, "fractal_sort.min_limit = 100").await;
+    set(&ctx, "fractal_sort.first_rows = false").await;
     for (sql, reason) in [
         ("SELECT * FROM t ORDER BY k LIMIT 10", "below fractal_sort.min_limit"),
+        ("SELECT * FROM t ORDER BY k LIMIT 500", "fractal_sort.first_rows is false"),
+        ("SELECT sum(v) FILTER (WHERE k > 0) OVER () FROM t", "it has a FILTER"),
+        ("SELECT first_value(k) IGNORE NULLS OVER () FROM t", "it ignores nulls"),
+        ("SELECT median(k) FROM t GROUP BY ROLLUP (v)", "it has grouping sets"),
         ("SELECT * FROM ordered ORDER BY v, k LIMIT 5000", "TopK can stop early"),
     ] {
         set(&ctx, "fractal_sort.enabled = false").await;
