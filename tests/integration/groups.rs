@@ -95,10 +95,10 @@ async fn every_window_function_holds_across_batches() {
 async fn rows_with_one_frame_have_one_value() {
     let both = Both::new(RuntimeEnvBuilder::new(), 3000, 16).await;
     for window in ["PARTITION BY few", "PARTITION BY few ORDER BY day"] {
-        let values = |function| {
-            format!("SELECT count(DISTINCT x) FROM (SELECT {function} OVER ({window}) AS x FROM t)")
-        };
-        both.check(&values("sum(at / 7e0)"), WINDOW, "output_rows").await;
+        let sql = format!(
+            "SELECT count(*) FROM (SELECT DISTINCT few, day, sum(at / 7e0) OVER ({window}) FROM t)"
+        );
+        both.check(&sql, WINDOW, "output_rows").await;
     }
     assert!(!both.is_taken("SELECT max(random()) OVER () < 2 FROM t", WINDOW).await);
     assert!(!both.is_taken("SELECT DISTINCT ON (few) random() < 2 FROM t", FIRST_ROWS).await);
@@ -137,7 +137,8 @@ async fn losers_are_dropped_before_the_sort() {
             both.check(&format!("SELECT * FROM t QUALIFY {rank}"), FIRST_ROWS, "output_rows").await;
         assert!(passed <= most, "{rank}: {passed}");
     }
-    let looks_ahead = "SELECT lead(at) OVER w FROM t WINDOW w AS (PARTITION BY few ORDER BY at) QUALIFY row_number() OVER w = 1";
+    let looks_ahead =
+        "SELECT lead(at) OVER (ORDER BY at) FROM t QUALIFY row_number() OVER (ORDER BY at) = 1";
     assert!(!both.is_taken(looks_ahead, FIRST_ROWS).await);
 }
 
