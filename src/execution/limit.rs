@@ -2,11 +2,13 @@
 
 use std::sync::{Arc, Mutex};
 
+use arrow::array::{ArrayRef, AsArray, Scalar};
+use arrow::compute::kernels::cmp;
 use datafusion::common::Result;
 
 use super::held::Held;
 use super::range::sizes;
-use crate::keys::{Bound, Cut, Keys};
+use crate::keys::{Bound, Cut, Keys, Part};
 use crate::payload::{Batch, Copying, Rows};
 use crate::sorter::{Output, Unsorted};
 use crate::tasks::lock;
@@ -19,6 +21,9 @@ const MAX_EARLY_ROWS: usize = 1 << 16;
 
 /// Under a limit, held rows may pin this much that they do not use, however large the pool.
 pub(super) const MAX_UNUSED_BYTES: usize = 24 << 20;
+
+/// A comparison that keeps more than this share of a batch is not worth a copy of those rows.
+const THINNED_SHARE: usize = 8;
 
 /// Hears of the last row within the limit so far, and whether rows that tie with it are past it too.
 /// At the end of the input it hears `None`.
@@ -44,6 +49,30 @@ struct Cutoff {
     place: (Vec<u64>, usize),
     without_ties: Cut,
     with_ties: Cut,
+    /// Its first key, if that is plain text.
+    text: Option<Scalar<ArrayRef>>,
+}
+
+impl Cutoff {
+    /// Drops the rows whose text is past the cutoff's, if that is nearly all. One comparison of each
+    /// is faster than reading its words.
+    fn thin_out(&self, keys: &Keys, batch: Batch) -> Result<Batch> {
+        let Some(text) = &self.text else { return Ok(batch) };
+        let Part { column, options, .. } = keys.parts[0];
+        let column = &batch.columns[column];
+        let compare = if options.descending { cmp::lt } else { cmp::gt };
+        let (is_past, nulls) = compare(column, text)?.into_parts();
+        let is_past = match nulls {
+            Some(nulls) if options.nulls_first => &is_past & nulls.inner(),
+            Some(nulls) => &is_past | &!nulls.inner(),
+            None => is_past,
+        };
+        if batch.rows - is_past.count_set_bits() > batch.rows / THINNED_SHARE {
+            return Ok(batch);
+        }
+        let kept: Vec<u32> = (!&is_past).set_indices_u32().collect();
+        Ok(batch.take(&kept, Copying::NOTHING)?)
+    }
 }
 
 impl Limit {
@@ -80,6 +109,9 @@ impl Pruner {
 
     pub fn within_limit(&self, keys: &Keys, mut batch: Batch) -> Result<Batch> {
         let cutoff = lock(&self.limit.progress).cutoff.clone();
+        if let Some(cutoff) = &cutoff {
+            batch = cutoff.thin_out(keys, batch)?;
+        }
         let shared = cutoff.as_deref().map(|cutoff| match self.partition < cutoff.place.1 {
             true => &cutoff.with_ties,
             false => &cutoff.without_ties,
@@ -154,7 +186,11 @@ impl Pruner {
         }
         let cut = |bound: fn(Vec<u64>) -> Bound| Cut::new(keys, &bound(place.0.clone()));
         let (without_ties, with_ties) = (cut(Bound::before), cut(Bound::after));
-        progress.cutoff = Some(Arc::new(Cutoff { place, without_ties, with_ties }));
+        let first = &last.columns[keys.parts[0].column];
+        let is_plain_text =
+            keys.parts[0].codec.is_none() && first.as_any_dictionary_opt().is_none();
+        let text = (is_plain_text && first.is_valid(0)).then(|| Scalar::new(Arc::clone(first)));
+        progress.cutoff = Some(Arc::new(Cutoff { place, without_ties, with_ties, text }));
         let ties_lose = progress.reading.first().is_none_or(|&lowest| lowest >= self.partition);
         limit.on_cutoff.as_ref().map_or(Ok(()), |on_cutoff| on_cutoff(Some((last, ties_lose))))
     }
