@@ -103,25 +103,22 @@ fn fill<W: Word>(
     table: &mut [W],
     places: &mut [u32],
 ) -> Option<Vec<W>> {
-    const BLOCK: usize = 1024;
-    let (mut overflow, step) = (Vec::new(), places.len() as u32);
+    const BLOCK: usize = 256;
+    let (mut overflow, mut late, step) = (Vec::new(), [W::ZERO; BLOCK], places.len() as u32);
     places.iter_mut().zip(0..).for_each(|(place, cell)| *place = cell);
     for (block, cells) in words.chunks(BLOCK).zip(cells.chunks(BLOCK)) {
+        // A call within this loop, even a rare one, would cost it its registers.
+        let mut len = 0;
         scatter_apart(block, cells, places, step, |_, word, at| match table.get_mut(at) {
             Some(slot) => *slot = word,
-            None => push_rarely(&mut overflow, word),
+            None => (late[len % BLOCK], len) = (word, len + 1),
         });
+        overflow.extend_from_slice(&late[..len]);
         if overflow.len() > words.len() / OVERFLOW_SHARE {
             return None;
         }
     }
     Some(overflow)
-}
-
-#[cold]
-#[inline(never)]
-fn push_rarely<W>(words: &mut Vec<W>, word: W) {
-    words.push(word);
 }
 
 /// Sorts the cells, and writes them end to end with room for the words that overflowed.
