@@ -1,5 +1,8 @@
 //! `lexsort_to_indices` beside Arrow's, on a million rows and one thread.
 
+#[path = "common/allocator.rs"]
+#[expect(dead_code, reason = "memory is not measured here")]
+mod allocator;
 #[path = "../src/patterns.rs"]
 #[expect(dead_code, reason = "only some patterns are measured here")]
 mod patterns;
@@ -11,9 +14,6 @@ use std::time::Instant;
 use arrow::array::{ArrayRef, Int32Array, Int64Array, StringArray};
 use arrow::compute::{SortColumn, take};
 use patterns::Pattern;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const ROWS: usize = 1_000_000;
 const RUNS: usize = 15;

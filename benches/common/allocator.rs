@@ -1,6 +1,8 @@
-//! mimalloc, with a count of the bytes in use that costs next to nothing while it is off.
+//! mimalloc, or the system's allocator if `SYSTEM_HEAP` is set, with a count of the bytes in use that costs next to nothing while it is off.
 
-use std::alloc::{GlobalAlloc, Layout};
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::ffi::c_char;
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicIsize};
 
@@ -28,6 +30,15 @@ pub fn peak_bytes() -> usize {
 
 struct Counting;
 
+/// Chosen at the first allocation. The standard library's way to read a variable would allocate.
+static HEAP: LazyLock<&(dyn GlobalAlloc + Sync)> = LazyLock::new(|| {
+    unsafe extern "C" {
+        fn getenv(name: *const c_char) -> *const c_char;
+    }
+    // SAFETY: the name ends with a zero, and no benchmark changes the environment.
+    if unsafe { getenv(c"SYSTEM_HEAP".as_ptr()) }.is_null() { &MiMalloc } else { &System }
+});
+
 #[inline]
 fn count(bytes: isize) {
     if COUNTING.load(Relaxed) {
@@ -35,30 +46,30 @@ fn count(bytes: isize) {
     }
 }
 
-// SAFETY: each method hands its arguments to mimalloc's, which has the same contract, and returns
+// SAFETY: each method hands its arguments to one allocator, which has the same contract, and returns
 // its result.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size() as isize);
         // SAFETY: see above.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe { HEAP.alloc(layout) }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(layout.size() as isize);
         // SAFETY: see above.
-        unsafe { MiMalloc.alloc_zeroed(layout) }
+        unsafe { HEAP.alloc_zeroed(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         count(-(layout.size() as isize));
         // SAFETY: see above.
-        unsafe { MiMalloc.dealloc(pointer, layout) }
+        unsafe { HEAP.dealloc(pointer, layout) }
     }
 
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         count(new_size as isize - layout.size() as isize);
         // SAFETY: see above.
-        unsafe { MiMalloc.realloc(pointer, layout, new_size) }
+        unsafe { HEAP.realloc(pointer, layout, new_size) }
     }
 }
