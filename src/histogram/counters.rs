@@ -132,6 +132,9 @@ impl<W: Word> Counters<W> {
     /// How many keys within `low..=high` were counted.
     pub fn sum(&self, low: W, high: W) -> u64 {
         let slots = self.slots(low, high);
+        if slots.len() == self.bytes.len() {
+            return self.rows;
+        }
         let pages = &self.carries[slots.start / PAGE_KEYS..slots.end.div_ceil(PAGE_KEYS)];
         if pages.iter().any(Option::is_some) {
             return slots.map(|slot| self.count(slot)).sum();
@@ -197,7 +200,7 @@ mod tests {
             counters.add_repeated(300, edge - 2);
             for expected in edge - 1..=edge + 1 {
                 counters.add(&[300]);
-                assert_eq!((counters.count(290), counters.sum(0, 600)), (expected, expected));
+                assert_eq!((counters.count(290), counters.sum(0, 599)), (expected, expected));
             }
             let mut wider = Counters::new(0, 1000);
             assert!(wider.absorb(&counters) && wider.absorb(&counters));

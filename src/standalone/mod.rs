@@ -1,4 +1,10 @@
-//! The histogram on its own, for plain integers.
+//! `FractalHistogram`: the histogram for plain integers that come a batch at a time.
+//!
+//! ```text
+//! node         adds keys, and gives a bin that gets crowded a histogram of its own
+//! view         finds the bin of a rank or a key, for queries
+//! reconstruct  goes through all leaves, for sorted keys
+//! ```
 
 mod key;
 mod node;
@@ -11,7 +17,7 @@ use std::ops::{Bound, RangeBounds};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 pub use key::FractalKey;
-use node::{CHUNK_ROWS, Node};
+use node::{CHUNK_ROWS, MAX_READ_ROWS, Node};
 use rayon::prelude::*;
 pub use reconstruct::{SortedChunks, SortedKeys};
 use view::View;
@@ -130,13 +136,16 @@ impl<K: FractalKey> FractalHistogram<K> {
             waiting
                 .push(self.merge_root(local.into_inner().unwrap_or_else(PoisonError::into_inner)));
         }
-        self.root.iter_mut().for_each(|root| Arc::make_mut(root).relieve(None));
+        self.root.iter_mut().for_each(|root| Arc::make_mut(root).relieve(MAX_READ_ROWS, None));
         waiting.iter().for_each(|keys| self.add(keys, identity, new_root));
     }
 
     /// Adds every key of `other`.
     pub fn merge(&mut self, other: Self) {
         let waiting = self.merge_root(other);
+        if let Some(root) = &mut self.root {
+            Arc::make_mut(root).relieve(MAX_READ_ROWS, Some(&mut self.buffers));
+        }
         self.add(&waiting, identity, Node::root);
     }
 

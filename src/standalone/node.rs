@@ -156,7 +156,7 @@ impl<W: Word> Node<W> {
             None => self.histogram.add(Arc::new(Chunk::of_keys(layout, keys, scan, buffers))),
         }
         self.count_if_dense();
-        self.relieve(Some(buffers));
+        self.relieve(PASSED_ROWS, Some(buffers));
     }
 
     /// Trades the chunks for counters if their keys are dense.
@@ -188,10 +188,9 @@ impl<W: Word> Node<W> {
         low < high && (rows >= CHUNK_ROWS as u64 || pays() || self.children.contains_key(&bin))
     }
 
-    /// Passes the keys of full bins on to their children. Without `buffers`, the work is shared
-    /// among rayon's threads, and only a bin that is too large to read counts as full.
-    pub fn relieve(&mut self, mut buffers: Option<&mut FoldBuffers>) {
-        let least = if buffers.is_some() { PASSED_ROWS } else { MAX_READ_ROWS };
+    /// Passes the keys of full bins, of at least `least` rows, on to their children. Without
+    /// `buffers`, the work is shared among rayon's threads.
+    pub fn relieve(&mut self, least: u64, mut buffers: Option<&mut FoldBuffers>) {
         let full_at = |multiple: u64| {
             let this = &*self;
             this.histogram.all_bins().filter(move |&bin| {
@@ -267,6 +266,7 @@ impl<W: Word> Node<W> {
             let child = match self.children.remove(&bin).or(between) {
                 Some(mut child) => {
                     Arc::make_mut(&mut child).merge(other, buffers);
+                    Arc::make_mut(&mut child).relieve(MAX_READ_ROWS, Some(buffers));
                     child
                 }
                 None => Arc::new(other),

@@ -184,3 +184,40 @@ fn ranks_go_past_32_bits() {
         (rank, Some(6), Some(7))
     );
 }
+
+/// Stretches of unlike patterns, anywhere in the type's range, added in every way there is.
+fn check_mixture<K: FractalKey + Integer + Debug>(seed: u64) {
+    let rng = &mut SmallRng::seed_from_u64(seed);
+    let (mut histogram, mut all) = (FractalHistogram::new(), Vec::new());
+    let anchors = [0, u128::MAX - 999, 1 << (K::BITS - 1), rng.random()];
+    for stretch in 0..rng.random_range(1..10) {
+        let pattern = Pattern::ALL[rng.random_range(0..Pattern::ALL.len())];
+        let (anchor, shift) =
+            (anchors[rng.random_range(0..4)], [0, rng.random_range(0..64)][stretch % 2]);
+        let words = pattern.words::<u64>(rng.random_range(1..6 * CHUNK_ROWS), seed);
+        let key = |word: u64| K::truncate(anchor.wrapping_add((word >> shift).into()));
+        let keys: Vec<K> = words.into_iter().map(key).collect();
+        let mut other: FractalHistogram<K> = keys.iter().copied().collect();
+        match rng.random_range(0..4) {
+            0 => histogram.insert(&keys),
+            1 => histogram.par_insert(keys.par_chunks(rng.random_range(100..10_000))),
+            2 => histogram.merge(other),
+            _ => {
+                other.merge(histogram);
+                histogram = other;
+            }
+        }
+        all.extend(keys);
+    }
+    assert_holds(&histogram, &all, &format!("seed {seed}, {} bits", K::BITS));
+}
+
+#[test]
+fn mixtures_agree_with_a_sorted_vec() {
+    for seed in 0..10 {
+        check_mixture::<i16>(seed);
+        check_mixture::<u32>(seed);
+        check_mixture::<i64>(seed);
+        check_mixture::<u128>(seed);
+    }
+}
