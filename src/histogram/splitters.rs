@@ -87,7 +87,10 @@ impl<W: Word> Splitters<W> {
         // The mask changes no index; it spares the bounds checks.
         let mask = self.lows.len() - 1;
         let lows = &self.lows[..=mask];
-        let mut found = cells.map(|cell| usize::from(self.firsts[usize::from(cell)]));
+        let mut found = [0; N];
+        for (found, &cell) in found.iter_mut().zip(cells) {
+            *found = usize::from(self.firsts[usize::from(cell)]);
+        }
         let mut step = self.reach / 2;
         while step > 0 {
             for (found, &key) in found.iter_mut().zip(keys) {

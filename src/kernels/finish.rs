@@ -1,6 +1,7 @@
 //! Sorts the words of one leaf, in cache: the deepest levels of the histogram.
 //!
-//! One counting pass on the highest bits that vary, with about one 16-bit counter per word, leaves
+//! Evenly spread words go to a sorting network, where the processor has one. For the others, one
+//! counting pass on the highest bits that vary, with about one 16-bit counter per word, leaves
 //! nearly every word in place. A bin that is still crowded is counted again on its own range, and
 //! the few neighbours that share a bin are exchanged.
 
@@ -32,7 +33,7 @@ pub(crate) struct Finisher {
     /// Aligned for words of any width.
     exchanged: Vec<u128>,
     #[cfg(target_arch = "x86_64")]
-    cells: super::network::Cells,
+    network: super::network::Network,
 }
 
 /// Maps a word to its bin.
@@ -92,16 +93,19 @@ impl Finisher {
         }
         let dense = words.len() <= MAX_DENSE;
         let bits = match dense {
-            true => words.len().ilog2().min(15) + 1,
+            true => dense_bits(words.len()),
             false => ((words.len() / WIDE_BIN_WORDS).ilog2() + 1).min(MAX_WIDE_BITS),
         };
         let digit = Digit::new(scan, settled_bits, bits);
         #[cfg(target_arch = "x86_64")]
-        if !digit.decisive && self.cells.sort(words, out, (scan.min, scan.max), &mut self.slots) {
+        if !digit.decisive && self.network.sort(words, (scan.min, scan.max), out) {
             return true;
         }
-        let unsorted =
-            if dense { self.dense_pass(words, out, digit) } else { wide_pass(words, out, digit) };
+        let unsorted = if dense {
+            self.dense_pass(words, digit, |_, word, at| out[at] = word)
+        } else {
+            wide_pass(words, out, digit)
+        };
         if digit.decisive {
             return true;
         }
@@ -115,12 +119,27 @@ impl Finisher {
         true
     }
 
+    /// Writes the positions of `words` in their stable order, if one pass can find it. Says whether.
+    #[cfg(arrow)]
+    pub fn order<W: Word>(&mut self, words: &[W], scan: &Scan<W>, out: &mut [u32]) -> bool {
+        let digit = Digit::new(scan, 0, dense_bits(words.len()));
+        if digit.decisive && words.len() <= MAX_DENSE {
+            self.dense_pass(words, digit, |row, _, at| out[at] = row as u32);
+            return true;
+        }
+        #[cfg(target_arch = "x86_64")]
+        if self.network.order(words, (scan.min, scan.max), out) {
+            return true;
+        }
+        false
+    }
+
     /// Groups `words` by bin with 16-bit counters, and returns the crowded bins.
     fn dense_pass<W: Word>(
         &mut self,
         words: &[W],
-        out: &mut [W],
         digit: Digit<W>,
+        put: impl FnMut(usize, W, usize),
     ) -> Vec<Range<usize>> {
         const LANES: u64 = 0x0001_0001_0001_0001;
         self.counters.clear();
@@ -140,7 +159,7 @@ impl Finisher {
         }
 
         let places: &mut [u16] = bytemuck::cast_slice_mut(&mut self.counters);
-        scatter(words, slots, places, |_, word, at| out[at] = word);
+        scatter(words, slots, places, put);
 
         let mut crowded = Vec::new();
         if !digit.decisive && seen & !(MAX_INSERTED as u64 * LANES) != 0 {
@@ -156,6 +175,11 @@ impl Finisher {
         }
         crowded
     }
+}
+
+/// One or two counters for each of `len` words.
+fn dense_bits(len: usize) -> u32 {
+    len.ilog2() + 1
 }
 
 #[cold]

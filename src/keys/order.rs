@@ -68,11 +68,14 @@ impl Orderer {
         moved.then(|| &self.order[..reader.len])
     }
 
-    /// As [`Self::order`] for keys of a single word, which come back sorted as well.
-    pub fn order_words<'a>(&'a mut self, keys: &'a [u64]) -> (Option<&'a [u32]>, &'a [u64]) {
-        let scan = Scan::of(keys);
+    /// As [`Self::order`] for keys of a single word.
+    pub fn order_words(&mut self, keys: &[u64]) -> Option<&[u32]> {
+        let (scan, order) = (Scan::of(keys), scratch(&mut self.order, keys.len()));
         if scan.ascending {
-            return (None, keys);
+            return None;
+        }
+        if !scan.descending && self.finisher.order(keys, &scan, order) {
+            return Some(order);
         }
         let mut packer = Packer::new(scratch(&mut self.packed, keys.len()));
         let (whole, row_bits) = (packer.add_range(keys, &scan), packer.row_bits);
@@ -85,16 +88,9 @@ impl Orderer {
         let (packed, sorted) =
             (&mut self.packed[..keys.len()], scratch(&mut self.sorted, keys.len()));
         self.finisher.sort_scanned(packed, sorted, row_bits, &packed_scan);
-        let (order, row_mask) = (scratch(&mut self.order, keys.len()), u64::mask(row_bits));
+        let row_mask = u64::mask(row_bits);
         simd::map_into(sorted, order, move |word| (word & row_mask) as u32);
-        if whole {
-            let low = scan.varying.trailing_zeros();
-            simd::map_into(sorted, packed, move |word| {
-                (word >> (FLOAT_BITS + low - high) << low) + scan.min
-            });
-            return (Some(order), packed);
-        }
-        if any_tie(sorted, row_mask) {
+        if !whole && any_tie(sorted, row_mask) {
             // What was left out of a key is about as wide as a row number, so both fit this time.
             let (mut start, low_bits) = (0, u64::mask(u64::BITS - row_bits));
             for run in sorted.chunk_by_mut(|a, b| a ^ b <= row_mask) {
@@ -112,8 +108,7 @@ impl Orderer {
                 }
             }
         }
-        packed.iter_mut().zip(&*order).for_each(|(key, &row)| *key = keys[row as usize]);
-        (Some(order), packed)
+        Some(order)
     }
 
     /// Sorts by the next word, and adds what still ties to `pending`. False if nothing moved.

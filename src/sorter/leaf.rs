@@ -18,11 +18,12 @@ use crate::payload::{
 /// One of this many rows that lie apart tells the size of the others.
 const SAMPLED_ROWS: usize = 16;
 
-/// The keys of a leaf that entries held, in their new order.
+/// The keys of a leaf that entries held.
 #[derive(Clone, Copy)]
 enum Entries<'a> {
     Null,
     Same(u64),
+    /// In arrival order, like the other columns, if the leaf has an order of its rows.
     Each(LeafKeys<'a, u64>),
 }
 
@@ -66,8 +67,7 @@ impl Sorted {
                 }
                 bins => {
                     let keys = &histogram.read(bins, 0, &mut sorter.unsorted)[..];
-                    let (order, keys) =
-                        if ordered { orderer.order_words(keys) } else { (None, keys) };
+                    let order = ordered.then(|| orderer.order_words(keys)).flatten();
                     (order, Entries::Each(LeafKeys::Wide(keys)))
                 }
             },
@@ -262,7 +262,7 @@ impl Sorted {
         for (column, mover) in self.movers[..output.columns].iter().enumerate() {
             let arrays = match self.route(column) {
                 Route::Entries => {
-                    cuts.iter().map(|cut| self.key_array(opened.entries, cut.clone())).collect()
+                    cuts.iter().map(|cut| self.key_array(opened, cut.clone())).collect()
                 }
                 route => {
                     let rows = opened.rows(route);
@@ -278,12 +278,18 @@ impl Sorted {
         Ok(batches)
     }
 
-    fn key_array(&self, entries: Entries<'_>, cut: Range<usize>) -> Result<ArrayRef> {
+    fn key_array(&self, opened: &Opened<'_>, cut: Range<usize>) -> Result<ArrayRef> {
         let part = &self.shape.keys.parts[0];
         let (data_type, len) = (&self.shape.types[part.column], cut.len());
-        let values = match (entries, part.codec) {
+        let values = match (opened.entries, part.codec) {
             (Entries::Same(key), Some(codec)) => codec.decode(&vec![0_u8; len], key),
-            (Entries::Each(LeafKeys::Wide(keys)), Some(codec)) => codec.decode(&keys[cut], 0),
+            (Entries::Each(LeafKeys::Wide(keys)), Some(codec)) => match opened.order {
+                Some(order) => codec.decode(
+                    &order[cut].iter().map(|&row| keys[row as usize]).collect::<Vec<_>>(),
+                    0,
+                ),
+                None => codec.decode(&keys[cut], 0),
+            },
             (Entries::Each(LeafKeys::Narrow(keys, low)), Some(codec)) => {
                 codec.decode(&keys[cut], low)
             }
