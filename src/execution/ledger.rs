@@ -1,7 +1,7 @@
 //! The one place that answers: may I hold this?
 //!
 //! **The rule.** Each partition first secures a floor. Beyond that, an operator may grow only while
-//! it leaves free as much as it holds (work on groups twice, and a merge eight times as much), and leaves the end of the pool
+//! it leaves free as much as it holds (some hold less: see `spare_multiple`), and leaves the end of the pool
 //! for other floors: the operators around it may be unable to spill. A partition that holds less than
 //! its siblings need only leave what they would all hold at its size. A pool that hides its limit is
 //! asked for both parts at once, and is given the free part back. If the answer is no, the caller
@@ -51,6 +51,8 @@ const GUESSED_BYTES: usize = 32 << 20;
 pub(crate) enum Holder {
     Sort,
     SortWithoutDisk,
+    /// It does not say that it can spill, or a fair pool would lower the aggregate's share for it.
+    SortBesideAggregate,
     Merge,
     /// Work on groups, which goes on more slowly with less.
     Groups,
@@ -67,6 +69,7 @@ impl Holder {
             Self::Merge => 8,
             // A sort may have to take over its rows while it still holds them.
             Self::Groups => 2,
+            Self::SortBesideAggregate => 3,
         }
     }
 }
@@ -122,7 +125,8 @@ impl Ledger {
         let can_spill = holder == Holder::Sort;
         let register = |name| MemoryConsumer::new(name).with_can_spill(can_spill).register(pool);
         let reservations: Vec<_> = names.map(register).collect();
-        let floor = reservations.first().filter(|_| can_spill).map_or(0, |any| terms.floor(any));
+        let has_floor = can_spill || holder == Holder::SortBesideAggregate;
+        let floor = reservations.first().filter(|_| has_floor).map_or(0, |any| terms.floor(any));
         // No more than DataFusion's own sort sets aside.
         let options = context.session_config().options();
         let floor = floor.min(options.execution.sort_spill_reservation_bytes);
@@ -218,7 +222,7 @@ impl Claim {
     }
 
     /// About what it could grow to.
-    pub(super) fn expected(&self) -> usize {
+    pub fn expected(&self) -> usize {
         let Account { terms, borrowed, reservations, .. } = &*self.account;
         self.size().max(match terms.limit() {
             _ if !self.is_bounded() => usize::MAX,
@@ -254,7 +258,9 @@ impl Claim {
             return Ok(());
         };
         let advice = match self.account.terms.holder {
-            Holder::Sort => "lower `datafusion.execution.target_partitions`",
+            Holder::Sort | Holder::SortBesideAggregate => {
+                "lower `datafusion.execution.target_partitions`"
+            }
             Holder::SortWithoutDisk => "enable the disk manager, so that a sort can spill",
             Holder::Groups => "make smaller groups",
             Holder::Merge => "lower `datafusion.execution.batch_size`",

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
-use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::GroupValues;
 
 use crate::keys::Codec;
@@ -35,16 +34,28 @@ pub(super) struct Dense {
     /// The word of each number.
     keys: Vec<u64>,
     rows: u64,
+    most_slots: u64,
     words: Vec<u64>,
 }
 
 impl Numbering {
-    pub fn new(types: &[DataType]) -> Result<Self> {
+    /// A table with a slot for every value may take `most_bytes`.
+    pub fn new(types: &[DataType], most_bytes: usize) -> Result<Self> {
         match (types, types.first().and_then(|key| Codec::new(key, false))) {
             ([], _) => Ok(Self::Whole),
             ([key], Some(codec)) if codec.words() == 1 => {
                 let (data_type, (slots, keys, words)) = (key.clone(), Default::default());
-                Ok(Self::Dense(Dense { data_type, codec, slots, least: 0, keys, rows: 0, words }))
+                let most_slots = MAX_SLOTS.min((most_bytes / size_of::<u32>()) as u64);
+                Ok(Self::Dense(Dense {
+                    data_type,
+                    codec,
+                    slots,
+                    least: 0,
+                    keys,
+                    rows: 0,
+                    most_slots,
+                    words,
+                }))
             }
             _ => hashed(types).map(Self::Hashed),
         }
@@ -84,17 +95,6 @@ impl Numbering {
             }
             Self::Hashed(table) => table.size(),
         }
-    }
-
-    /// The keys of each group, by number.
-    pub fn into_keys(self) -> Result<Batch> {
-        let rows = self.groups();
-        let columns = match self {
-            Self::Whole => Vec::new(),
-            Self::Dense(dense) => vec![dense.keys()?],
-            Self::Hashed(mut table) => table.emit(EmitTo::All)?,
-        };
-        Ok(Batch { columns, rows })
     }
 }
 
@@ -136,7 +136,7 @@ impl Dense {
         let all = self.words.iter().chain(&self.keys);
         let (min, max) =
             all.fold((u64::MAX, 0), |(min, max), &word| (word.min(min), word.max(max)));
-        if max - min >= MAX_SLOTS.min(self.rows * SLOTS_PER_ROW) {
+        if max - min >= self.most_slots.min(self.rows * SLOTS_PER_ROW) {
             return false;
         }
         // Room on both sides, so that keys which keep growing or falling move the table seldom.

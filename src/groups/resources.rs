@@ -38,6 +38,8 @@ pub(crate) struct Resources {
     pub threads: usize,
     /// Those of the node's input, which share the ledger.
     pub partitions: usize,
+    /// Whether the node runs one of DataFusion's aggregates too.
+    pub beside_aggregate: bool,
     pub ledger: Arc<Ledger>,
     pub files: Arc<SharedFiles>,
     pub metrics: SortMetrics,

@@ -10,7 +10,7 @@ use arrow::array::{Array, ArrayRef, UInt32Array};
 use arrow::compute::take;
 use datafusion::common::Result;
 
-use super::bin::{self, Bin};
+use super::bin::Bin;
 use super::words::Words;
 use crate::groups::resources::Resources;
 use crate::kernels::{positions, simd};
@@ -89,8 +89,12 @@ async fn select_in(
             .map(|rank| rank.map_or(Some(None), |rank| among_found(rank).map(Some)))
             .collect();
         if let Some(ranks) = ranks {
-            let bins = found.into_iter().map(|found| found.within).collect();
-            return Ok(resources.metrics.reconstructing(|| bin::select(bins, &ranks)));
+            let (mut all, mut picked) = (Bin::default(), Vec::new());
+            resources.metrics.reconstructing(|| {
+                found.into_iter().for_each(|found| all.absorb(found.within));
+                all.select(&ranks, &mut picked);
+            });
+            return Ok(picked);
         }
         bands = vec![0..=u64::MAX];
     }
@@ -114,7 +118,9 @@ fn guess(arrays: &[ArrayRef], words: &Words, ranks: &[Option<usize>]) -> Result<
         }
         next -= array.len();
         if !picks.is_empty() {
-            words.of_valid(&take(array, &UInt32Array::from(picks), None)?, &mut buffer);
+            let values = take(array, &UInt32Array::from(picks), None)?;
+            words.encode(&values, &mut buffer);
+            Words::keep_valid(&values, &mut buffer);
             picked.extend_from_slice(&buffer);
         }
     }
@@ -148,7 +154,8 @@ async fn find(
     let (mut encoded, mut rows) = (Vec::new(), Vec::new());
     for array in arrays {
         resources.metrics.folding(|| {
-            words.of_valid(&array, &mut encoded);
+            words.encode(&array, &mut encoded);
+            Words::keep_valid(&array, &mut encoded);
             for (band, (below, within)) in bands.iter().zip(&mut found.counts) {
                 let (low, width) = (*band.start(), band.end() - band.start());
                 *below += simd::run(
@@ -182,8 +189,16 @@ mod tests {
         let set = ExecutionPlanMetricsSet::new();
         let metrics = SortMetrics::new(&set, &BaselineMetrics::new(&set, 0), 0);
         let (name, context, ledger, files) = Default::default();
-        let resources =
-            Resources { name, context, threads: 2, partitions: 1, ledger, files, metrics };
+        let resources = Resources {
+            name,
+            context,
+            threads: 2,
+            partitions: 1,
+            beside_aggregate: false,
+            ledger,
+            files,
+            metrics,
+        };
         let array =
             |first: u64| Arc::new(UInt64Array::from_iter_values((first..1000).step_by(2))) as _;
         let (words, ranks) = (Words::new(&DataType::UInt64).unwrap(), [Some(500), None, Some(15)]);

@@ -31,35 +31,40 @@ impl Bin {
         self.recent.len() + self.folded.as_ref().map_or(0, |histogram| histogram.len() as usize)
     }
 
-    pub fn bytes(&self) -> usize {
-        let folded = self.folded.as_ref().map_or(0, |histogram| histogram.size_in_bytes());
-        size_of::<Self>() + self.recent.capacity() * size_of::<u64>() + folded
+    pub fn extend(&mut self, words: &[u64]) {
+        self.recent.extend_from_slice(words);
+        if self.recent.len() >= FOLDED_WORDS {
+            self.fold();
+        }
+    }
+
+    pub fn absorb(&mut self, mut other: Self) {
+        if other.len() > self.len() {
+            std::mem::swap(self, &mut other);
+        }
+        self.extend(&other.recent);
+        if let Some(folded) = other.folded {
+            self.folded.get_or_insert_default().merge(*folded);
+        }
     }
 
     pub fn into_words(self) -> impl Iterator<Item = u64> {
         self.recent.into_iter().chain(self.folded.into_iter().flat_map(|histogram| *histogram))
     }
-}
 
-/// The word at each of `ranks` among those of all `bins`.
-pub(super) fn select(bins: Vec<Bin>, ranks: &[Option<usize>]) -> Vec<Option<u64>> {
-    let (recent, folded): (Vec<_>, Vec<_>) =
-        bins.into_iter().map(|bin| (bin.recent, bin.folded)).unzip();
-    let mut folded = folded.into_iter().flatten();
-    if let Some(mut histogram) = folded.next() {
-        folded.for_each(|other| histogram.merge(*other));
-        recent.iter().for_each(|recent| histogram.insert(recent));
-        return ranks.iter().map(|&rank| histogram.select(rank? as u64)).collect();
+    /// Appends the word at each of `ranks` to `picked`.
+    pub fn select(self, ranks: &[Option<usize>], picked: &mut Vec<Option<u64>>) {
+        let mut words = self.recent;
+        if let Some(mut histogram) = self.folded {
+            histogram.insert(&words);
+            return picked.extend(ranks.iter().map(|&rank| histogram.select(rank? as u64)));
+        }
+        // Each leaves all lesser words before it, so the next looks only at those after.
+        let mut settled = 0;
+        while let Some(&rank) = ranks.iter().flatten().filter(|&&rank| rank >= settled).min() {
+            words[settled..].select_nth_unstable(rank - settled);
+            settled = rank + 1;
+        }
+        picked.extend(ranks.iter().map(|&rank| Some(words[rank?])));
     }
-    let (mut words, mut ascending) =
-        (recent.concat(), Vec::from_iter(ranks.iter().flatten().copied()));
-    ascending.sort_unstable();
-    ascending.dedup();
-    // Each leaves all lesser words before it, so the next looks only at those after.
-    let mut settled = 0;
-    for rank in ascending {
-        words[settled..].select_nth_unstable(rank - settled);
-        settled = rank + 1;
-    }
-    ranks.iter().map(|&rank| Some(words[rank?])).collect()
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::SortOptions;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use futures::{StreamExt, TryStreamExt};
 
@@ -42,10 +42,6 @@ pub(crate) enum Kernel {
 }
 
 impl Branch {
-    pub(super) fn key_types(&self) -> Vec<DataType> {
-        self.schema.fields()[..self.keys].iter().map(|field| field.data_type().clone()).collect()
-    }
-
     pub(super) fn percentiles(&self) -> &[Percentile] {
         if let Kernel::Percentiles(percentiles) = &self.kernel { percentiles } else { &[] }
     }
@@ -98,11 +94,15 @@ pub(super) fn sorted(
         order.iter().map(|&(column, options)| (types[column].clone(), options, Some(column)));
     let shape = Arc::new(Shape::try_new(types.clone(), described)?);
     let spill = Spill::new(&shape, &resources.files, &resources.context);
-    let claims = resources
-        .claims(inputs.len(), if spill.is_some() { Holder::Sort } else { Holder::SortWithoutDisk });
+    let holder = match spill {
+        Some(_) if resources.beside_aggregate => Holder::SortBesideAggregate,
+        Some(_) => Holder::Sort,
+        None => Holder::SortWithoutDisk,
+    };
+    let claims = resources.claims(inputs.len(), holder);
     let input = |(partition, (batches, claim)): (usize, (RecordBatches, _))| {
         let (shape, order) = (Arc::clone(&shape), order.clone());
-        let prepare = move |batch: arrow::array::RecordBatch| {
+        let prepare = move |batch: RecordBatch| {
             let keys: Vec<_> =
                 order.iter().map(|&(column, _)| Arc::clone(batch.column(column))).collect();
             std::future::ready(shape.prepare(batch.into_parts().1, &keys).map_err(Into::into))

@@ -39,9 +39,13 @@ impl Words {
         values.as_primitive_opt::<Decimal128Type>().is_none_or(|decimals| decimals.iter().all(fits))
     }
 
-    /// As [`Self::encode`], without the nulls.
-    pub fn of_valid(&self, values: &ArrayRef, words: &mut Vec<u64>) {
-        self.encode(values, words);
+    /// Whether every valid value of its type has a word.
+    pub fn always_fit(&self) -> bool {
+        !matches!(self.data_type, DataType::Decimal128(19.., _))
+    }
+
+    /// Drops from the `words` of `values` those of its nulls.
+    pub fn keep_valid(values: &ArrayRef, words: &mut Vec<u64>) {
         if let Some(nulls) = values.nulls() {
             nulls.valid_indices().enumerate().for_each(|(kept, row)| words[kept] = words[row]);
             words.truncate(nulls.len() - nulls.null_count());

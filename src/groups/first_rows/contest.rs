@@ -51,7 +51,7 @@ pub(super) struct Contest {
 }
 
 impl Contest {
-    pub fn new(first: &FirstRows, schema: &Schema) -> Result<Self> {
+    pub fn new(first: &FirstRows, schema: &Schema, slot_bytes: usize) -> Result<Self> {
         let group_types = first.group_keys.iter().map(|key| key.data_type(schema));
         let keys = first.order.iter().map(|key| Ok((key.expr.data_type(schema)?, key.options)));
         let keys: Vec<(DataType, SortOptions)> = keys.collect::<Result<_>>()?;
@@ -78,7 +78,7 @@ impl Contest {
                 }
             }
         };
-        let numbering = Numbering::new(&group_types.collect::<Result<Vec<_>>>()?)?;
+        let numbering = Numbering::new(&group_types.collect::<Result<Vec<_>>>()?, slot_bytes)?;
         Ok(Self { numbering, groups: Vec::new(), order, leads: BooleanBufferBuilder::new(0) })
     }
 

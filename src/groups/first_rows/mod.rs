@@ -28,6 +28,9 @@ const FIRST_SWEEP_BYTES: usize = 4 << 20;
 /// After a sweep, there must be room for this share more, or the next would follow at once.
 const HEADROOM_SHARE: usize = 4;
 
+/// A table with a slot for every key is made before it is charged, so it may take only this share.
+const SLOTS_SHARE: usize = 4;
+
 /// The rows of each group whose rank is at most `most`.
 #[derive(Debug)]
 pub(crate) struct FirstRows {
@@ -84,7 +87,8 @@ impl Sieve {
 
     /// Reads from `batch` on until the input ends or there is no more room.
     async fn round(&mut self, batch: RecordBatch) -> Result<()> {
-        let mut contest = Contest::new(&self.first, batch.schema_ref())?;
+        let mut contest =
+            Contest::new(&self.first, batch.schema_ref(), self.claim.expected() / SLOTS_SHARE)?;
         let (mut next, mut sweep_bytes, batch_rows) =
             (Some(batch), FIRST_SWEEP_BYTES, self.resources.batch_rows());
         while let Some(batch) = next.take() {

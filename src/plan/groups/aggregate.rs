@@ -175,11 +175,17 @@ fn wanted(
         };
         let percentile = Percentile { place, data_type: data_type.clone() };
         percentile.is_supported().then_some(()).ok_or_else(wrong_type)?;
+        // Such values may need two words, and DataFusion bins those faster than they are sorted.
+        let is_wide = |data_type: &DataType| {
+            matches!(data_type, DataType::Decimal128(19.., _) | DataType::Decimal256(..))
+        };
+        (keys.is_empty() || !is_wide(&data_type)).then_some(()).ok_or_else(wrong_type)?;
         let keeps_order = |cast: &&CastExpr| {
             let from = type_of(cast.expr(), schema);
             data_type == DataType::Float64
-                && from
-                    .is_ok_and(|from| from.is_integer() || matches!(from, DataType::Decimal128(..)))
+                && from.is_ok_and(|from| {
+                    from.is_integer() || matches!(from, DataType::Decimal128(..19, _))
+                })
         };
         let argument = Arc::clone(
             argument.downcast_ref().filter(keeps_order).map_or(&argument, CastExpr::expr),

@@ -28,8 +28,13 @@ use crate::groups::{
     Aggregates, Expr, FirstRows, Kernel, Others, RecordBatches, Resources, Windows,
 };
 use crate::plan::keys::output;
+use crate::plan::stock::estimated_rows;
 use crate::spill::SharedFiles;
 use crate::version::input_context;
+use datafusion::physical_plan::filter::FilterExec;
+
+/// The rows that an input without statistics is taken to have.
+const GUESSED_ROWS: usize = 1 << 25;
 
 #[derive(Clone, Debug)]
 pub(super) enum Work {
@@ -85,24 +90,18 @@ impl GroupsExec {
             }
             Work::FirstRows(first) => Ok(first.run(read(partitions.start)?, resources)),
             Work::Aggregates(aggregates) => {
-                let is_other = |&at: &usize| aggregates.results[at].0 == aggregates.branches.len();
-                let wanted: Vec<_> = (0..aggregates.results.len()).filter(is_other).collect();
-                let others: Others<'_> = &|inputs| {
+                let others: Others<'_> = &|inputs, added| {
                     others::run(
                         &self.stock,
-                        &wanted,
+                        (&aggregates.others(), added),
                         (&self.input, partitions.clone()),
                         inputs,
                         &context,
                     )
                 };
                 let inputs = partitions.clone().map(read).collect::<Result<_>>()?;
-                aggregates.run(
-                    inputs,
-                    (!wanted.is_empty()).then_some(others),
-                    self.schema(),
-                    resources,
-                )
+                let rows = || most_rows(&self.input).unwrap_or(GUESSED_ROWS);
+                aggregates.run(inputs, others, &rows, self.schema(), resources)
             }
         }
     }
@@ -145,6 +144,19 @@ impl GroupsExec {
                 ),
             )],
         }
+    }
+}
+
+/// Statistics tend to overrate a filter, so the rows below one count in full.
+fn most_rows(plan: &Plan) -> Option<usize> {
+    match plan.children()[..] {
+        [input]
+            if plan.is::<FilterExec>()
+                || matches!(plan.cardinality_effect(), CardinalityEffect::Equal) =>
+        {
+            most_rows(input)
+        }
+        _ => estimated_rows(plan),
     }
 }
 
@@ -268,6 +280,7 @@ impl ExecutionPlan for GroupsExec {
             name: format!("{}[{partition}]", self.name()),
             threads: (context.session_config().target_partitions() / outputs).max(1),
             partitions: inputs,
+            beside_aggregate: false,
             ledger: Arc::clone(&self.ledger),
             files: Arc::clone(&self.files),
             metrics: SortMetrics::new(&self.metrics, &baseline, partition),

@@ -14,7 +14,8 @@ use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::Sum;
-use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::logical_expr::AggregateUDF;
+use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -32,10 +33,11 @@ use crate::plan::readers::Reader;
 use crate::tasks::lock;
 use crate::version::input_context;
 
-/// Runs `stock`, with only the aggregates at `wanted`, on `inputs`: the `partitions` of `input`.
+/// Runs `stock`, with only the aggregates at `wanted` and then the `added` ones, on `inputs`: the
+/// `partitions` of `input`.
 pub(super) fn run(
     stock: &[Plan],
-    wanted: &[usize],
+    (wanted, added): (&[usize], Vec<(AggregateUDF, Expr)>),
     (input, partitions): (&Plan, Range<usize>),
     inputs: Vec<RecordBatches>,
     context: &Arc<TaskContext>,
@@ -44,14 +46,21 @@ pub(super) fn run(
         first_stage(stock).ok_or_else(|| internal_datafusion_err!("an aggregate has no stage"))?;
     let mut aggregates: Vec<_> =
         wanted.iter().map(|&at| Arc::clone(&first.aggr_expr()[at])).collect();
-    let filters: Vec<_> = wanted.iter().map(|&at| first.filter_expr()[at].clone()).collect();
+    let mut filters: Vec<_> = wanted.iter().map(|&at| first.filter_expr()[at].clone()).collect();
+    let needs_sort = !aggregates.iter().all(|aggregate| ignores_order(aggregate));
+    for (function, argument) in added {
+        let builder =
+            AggregateExprBuilder::new(Arc::new(function), vec![argument]).schema(input.schema());
+        aggregates.push(Arc::new(builder.alias(format!("added {}", aggregates.len())).build()?));
+        filters.push(None);
+    }
     let is_all = partitions.len() == input.output_partitioning().partition_count();
     let streams = Mutex::new(partitions.clone().zip(inputs).collect());
     let mut plan: Plan = Arc::new(Forked { properties: Arc::clone(input.properties()), streams });
 
     let stages = stock.iter().skip_while(|node| !node.is::<AggregateExec>());
     for node in stages.collect::<Vec<_>>().into_iter().rev() {
-        if node.is::<SortExec>() && aggregates.iter().all(|aggregate| ignores_order(aggregate)) {
+        if node.is::<SortExec>() && !needs_sort {
             continue;
         }
         plan = match node.downcast_ref::<AggregateExec>() {
