@@ -20,6 +20,9 @@ const MAX_TREE_LEADERS: usize = 1 << 19;
 const TREE_NODE_LEADERS: usize = 8;
 const TREE_LEADER_BYTES: usize = 64;
 
+/// Joining a tree costs about as much as sorting this many rows.
+const BUSY_SHARE: usize = 8;
+
 /// In place of a row, for a group that has too few leaders to turn any row away.
 const NO_ROW: u32 = u32::MAX;
 
@@ -53,11 +56,22 @@ pub(super) struct Leaders<K> {
     trees: Vec<Tree<K>>,
     /// The rows in all trees.
     tree_rows: usize,
+    /// How many rows were offered, and how many of them joined a tree.
+    offered: usize,
+    joined: usize,
 }
 
 impl<K: Ord + Clone + Default> Leaders<K> {
     pub fn new(ranking: Ranking, most: usize) -> Self {
-        Self { ranking, most, cutoffs: Vec::new(), trees: Vec::new(), tree_rows: 0 }
+        Self {
+            ranking,
+            most,
+            cutoffs: Vec::new(),
+            trees: Vec::new(),
+            tree_rows: 0,
+            offered: 0,
+            joined: 0,
+        }
     }
 
     fn is_single(&self) -> bool {
@@ -66,6 +80,12 @@ impl<K: Ord + Clone + Default> Leaders<K> {
 
     pub fn is_full(&self) -> bool {
         self.cutoffs.len() > MAX_SINGLE_GROUPS || self.tree_room() > MAX_TREE_LEADERS
+    }
+
+    /// Whether so many rows join trees, as when the newest are wanted of rows that come oldest
+    /// first, that it is faster to sort them all.
+    pub fn is_busy(&self) -> bool {
+        self.joined > self.offered / BUSY_SHARE + BUSY_SHARE * self.tree_rows
     }
 
     fn tree_room(&self) -> usize {
@@ -96,6 +116,7 @@ impl<K: Ord + Clone + Default> Leaders<K> {
         self.trees.resize_with(if is_single { 0 } else { group_count }, Tree::default);
         let (first, mut has_led) = (leads.len(), false);
         leads.append_n(groups.len(), false);
+        self.offered += groups.len();
         for (position, &group) in groups.iter().enumerate() {
             if let Some(&ahead) = groups.get(position + PREFETCH_ROWS) {
                 simd::prefetch_line(self.cutoffs.as_ptr().wrapping_add(ahead).cast());
@@ -124,6 +145,7 @@ impl<K: Ord + Clone + Default> Leaders<K> {
     fn join_tree(&mut self, group: usize, key: K, row: u32, leads: &mut BooleanBufferBuilder) {
         let Tree { by_key, rows } = &mut self.trees[group];
         let earlier_rows = *rows;
+        self.joined += 1;
         by_key.entry(key).or_default().push(row);
         *rows += 1;
         let mut keys = by_key.len();

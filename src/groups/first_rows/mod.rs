@@ -8,6 +8,7 @@
 mod candidates;
 mod contest;
 mod leaders;
+mod order;
 
 use std::sync::Arc;
 
@@ -102,7 +103,7 @@ impl Sieve {
             sweep_bytes += if is_free { self.candidates.bytes - earlier_bytes } else { 0 };
 
             let fits = self.claim.may_hold(self.candidates.bytes + contest.bytes());
-            if contest.is_full() {
+            if contest.is_full() || contest.is_busy() && !self.claim.is_bounded() {
                 break;
             }
             if !fits || self.candidates.bytes > sweep_bytes {
@@ -115,9 +116,11 @@ impl Sieve {
             }
             next = self.input.try_next().await?;
         }
-        let leads = contest.into_leads();
+        // Under a limit, it may still save a spill.
+        let (is_busy, leads) =
+            (contest.is_busy() && !self.claim.is_bounded(), contest.into_leads());
         self.candidates.sweep(&leads, batch_rows).await?;
-        self.is_useful = self.candidates.rows() <= leads.len() / 2;
+        self.is_useful = !is_busy && self.candidates.rows() <= leads.len() / 2;
         Ok(())
     }
 }
