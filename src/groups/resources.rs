@@ -26,8 +26,10 @@ const MAX_SLICE_ROWS: usize = 1 << 15;
 /// Items that are in work for each task, so that no task waits for the reader.
 const ITEMS_PER_TASK: usize = 2;
 
-/// Batches in work are not charged, so a pool must have this much for each task that runs beside the first.
+/// Items in work are not charged, so for each task a pool must have this many bytes, and this many
+/// times an item's.
 const POOL_BYTES_PER_TASK: usize = 32 << 20;
+const POOL_ITEMS_PER_TASK: usize = 32;
 
 #[derive(Clone)]
 pub(crate) struct Resources {
@@ -61,6 +63,20 @@ impl Resources {
         self.claims(1, Holder::Groups).swap_remove(0)
     }
 
+    /// With as many tasks as the pool has room for, if each item in work takes `bytes`.
+    pub(super) fn for_items_of(&self, bytes: usize) -> Self {
+        Self { threads: self.threads_for(bytes), ..self.clone() }
+    }
+
+    fn threads_for(&self, item_bytes: usize) -> usize {
+        let task_bytes = POOL_BYTES_PER_TASK.max(POOL_ITEMS_PER_TASK * item_bytes);
+        self.threads.min(match self.context.memory_pool().memory_limit() {
+            MemoryLimit::Infinite => usize::MAX,
+            MemoryLimit::Finite(limit) => (limit / task_bytes).max(1),
+            MemoryLimit::Unknown => 2,
+        })
+    }
+
     /// The result of `work` for each of `items`, in order, on as many tasks as there are. The first
     /// is done in place, since it may be the only one.
     pub(super) fn map<T: Send + 'static, U: Send + 'static>(
@@ -70,11 +86,7 @@ impl Resources {
     ) -> BoxStream<'static, Result<U>> {
         let metrics = self.metrics.clone();
         let work = Arc::new(move |item: Result<T>| metrics.computing(|| work(item?)));
-        let threads = match self.context.memory_pool().memory_limit() {
-            MemoryLimit::Infinite => self.threads,
-            MemoryLimit::Finite(limit) => self.threads.min(limit / POOL_BYTES_PER_TASK),
-            MemoryLimit::Unknown => self.threads.min(2),
-        };
+        let threads = self.threads_for(0);
         if threads < 2 {
             return items.map(move |item| work(item)).boxed();
         }

@@ -68,7 +68,7 @@ impl Both {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_window_function_holds_across_batches() {
     let rankings = "rank() OVER w, dense_rank() OVER w, percent_rank() OVER w, cume_dist() OVER w, sum(n) OVER w, count(name) OVER w";
-    let shifts = "row_number() OVER w, ntile(7) OVER w, lag(name) OVER w, lead(n, 40, -1) OVER w, lag(at, -2) OVER w, lead(n, 0) OVER w";
+    let shifts = "row_number() OVER w, ntile(7) OVER w, lag(name) OVER w, lead(n, 40, -1) OVER w, lag(at, -2) OVER w";
     let framed = "sum(price) OVER w, avg(price) OVER w, avg(n) OVER w, min(name) OVER w, max(n) OVER w, count(*) OVER w,
         first_value(name) OVER w, last_value(n) OVER w";
     let both = Both::new(RuntimeEnvBuilder::new(), 600, 16).await;
@@ -100,6 +100,7 @@ async fn rows_with_one_frame_have_one_value() {
         );
         both.check(&sql, WINDOW, "output_rows").await;
     }
+    assert!(!both.is_taken("SELECT lead(n, 0) OVER (ORDER BY at) FROM t", WINDOW).await);
     assert!(!both.is_taken("SELECT max(random()) OVER () < 2 FROM t", WINDOW).await);
     assert!(!both.is_taken("SELECT DISTINCT ON (few) random() < 2 FROM t", FIRST_ROWS).await);
 }

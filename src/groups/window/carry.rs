@@ -98,8 +98,8 @@ impl Carry {
             if self.windows.waits_for.is_none() {
                 return Ok(Some(Job { chunk, strip: Some(strip), before, after: None }));
             }
-            // Only batches are charged, so a chunk that waits for long makes its strip again.
-            let strip = self.waiting.is_empty().then_some(strip);
+            // Only batches are charged, so a chunk that waits for long makes a large strip again.
+            let strip = (self.waiting.is_empty() || strip.repeats.is_some()).then_some(strip);
             let (batches, own) = (chunk.batches.len(), chunk.own);
             self.waiting.push(Waiting { batches, own, strip, before, beyond: head });
             for batch in chunk.batches {

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Float64Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, Float64Array, RecordBatch, UInt32Array};
+use arrow::compute::take;
 use arrow::datatypes::{Float64Type, SchemaRef};
 use datafusion::common::Result;
 
 use crate::groups::resources::named;
+use crate::payload::fixed_array;
 
 pub(super) struct Computed {
     pub batches: Vec<RecordBatch>,
@@ -43,4 +45,20 @@ impl Computed {
         };
         self.batches.into_iter().map(extend).collect()
     }
+}
+
+/// Each value of `values` as many times as `repeats` says.
+pub(super) fn repeated(values: &ArrayRef, repeats: &[usize]) -> Result<ArrayRef> {
+    if values.data_type().primitive_width() == Some(size_of::<u64>()) && values.null_count() == 0 {
+        let words = spread(values.to_data().buffer::<u64>(0).iter().copied(), repeats);
+        let len = words.len();
+        return Ok(fixed_array(values.data_type(), words.into(), None, len)?);
+    }
+    Ok(take(values, &UInt32Array::from(spread(0.., repeats)), None)?)
+}
+
+fn spread<T: Copy>(values: impl Iterator<Item = T>, repeats: &[usize]) -> Vec<T> {
+    let mut all = Vec::with_capacity(repeats.iter().sum());
+    repeats.iter().zip(values).for_each(|(&times, value)| all.resize(all.len() + times, value));
+    all
 }

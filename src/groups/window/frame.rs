@@ -14,7 +14,7 @@ pub(crate) enum Edge {
 }
 
 /// The rows between two edges. Neither edge ever moves back from one row to the next.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Frame {
     pub start: Edge,
     pub end: Edge,

@@ -23,7 +23,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use carry::{Job, Read};
 use chunk::{Chunk, Margins};
-use computed::Computed;
+use computed::{Computed, repeated};
 use datafusion::common::{Result, internal_datafusion_err};
 pub(crate) use frame::{Edge, Frame};
 pub(crate) use function::{Call, Function};
@@ -49,6 +49,8 @@ pub(crate) struct Windows {
     /// Those of all terms.
     reducers: Vec<Reducer>,
     margins: Margins,
+    /// Whether some frame counts rows. If none does, all peers have the same results.
+    counts_rows: bool,
     /// Whether some frame reaches back to the start of a group or of peers.
     looks_back: bool,
     /// The furthest end that some frame reaches ahead to.
@@ -57,7 +59,7 @@ pub(crate) struct Windows {
 
 impl Windows {
     /// Each chunk holds its margins, which are not charged, so frames count no more rows than this.
-    pub const MAX_OFFSET: usize = 1 << 16;
+    pub const MAX_OFFSET: usize = 1 << 14;
 
     pub fn new(group_keys: Vec<Expr>, order_keys: Vec<Expr>, calls: Vec<Call>) -> Self {
         let calls: Vec<_> = calls.into_iter().map(|call| (call.clone(), call.terms())).collect();
@@ -79,6 +81,7 @@ impl Windows {
             peer_keys: if has_peers { order_keys } else { Vec::new() },
             reducers: terms().map(|term| term.reducer).collect(),
             margins,
+            counts_rows: edges().any(|edge| matches!(edge, Edge::Row(_))),
             looks_back: has(Edge::GroupStart) || has(Edge::PeersStart),
             waits_for: [Edge::GroupEnd, Edge::PeersEnd].into_iter().find(|&edge| has(edge)),
             calls,
@@ -103,6 +106,9 @@ impl Windows {
         resources: &Resources,
     ) -> RecordBatches {
         let chunks = chunk::chunks(input, self.margins, resources.batch_rows().min(MIN_CHUNK_ROWS));
+        // A chunk in work has a column for each term, twice over.
+        let rows = resources.batch_rows() + 2 * (self.margins.before + self.margins.after);
+        let resources = &resources.for_items_of(2 * rows * self.reducers.len() * size_of::<i64>());
         let (reader, computer) = (Arc::clone(self), Arc::clone(self));
         let chunks = resources.map(chunks, move |chunk| reader.read(chunk));
         let jobs = carry::jobs(self, chunks, resources);
@@ -118,8 +124,8 @@ impl Windows {
     }
 
     fn read(&self, chunk: Chunk) -> Result<Read> {
-        let (strip, own, Margins { before, after }) =
-            (self.strip(&chunk)?, self.own_rows(&chunk), self.margins);
+        let (strip, Margins { before, after }) = (self.strip(&chunk)?, self.margins);
+        let own = self.own_part(&chunk, &strip);
         let tail =
             self.looks_back.then(|| strip.tail(0..own.end.saturating_sub(before), &self.reducers));
         let unseen = strip.len().min(own.start + after)..strip.len();
@@ -132,7 +138,12 @@ impl Windows {
         })
     }
 
-    /// Where the chunk's own rows are in its strip.
+    /// The part of its `strip` that the chunk is to compute.
+    fn own_part(&self, chunk: &Chunk, strip: &Strip) -> Range<usize> {
+        if strip.repeats.is_some() { 0..strip.len() } else { self.own_rows(chunk) }
+    }
+
+    /// Where the chunk's own rows are among those and its margins.
     fn own_rows(&self, chunk: &Chunk) -> Range<usize> {
         let start = rows_of(&chunk.batches[..chunk.own.start]).min(self.margins.before);
         start..start + rows_of(&chunk.batches[chunk.own.clone()])
@@ -162,16 +173,18 @@ impl Windows {
                     columns.push(term.source.column(argument.as_ref(), &peers)?);
                 }
             }
-            parts.push(Strip { groups, peers, values: Batch { columns, rows } });
+            parts.push(Strip { groups, peers, values: Batch { columns, rows }, repeats: None });
             start += rows;
         }
-        joined(&parts)
+        let strip = joined(&parts)?;
+        if self.counts_rows { Ok(strip) } else { strip.by_runs(&self.reducers) }
     }
 
     fn compute(&self, job: Job) -> Result<Computed> {
         let Job { chunk, strip, before, after } = job;
         let strip = strip.map_or_else(|| self.strip(&chunk), Ok)?;
-        let (own, shift) = (self.own_rows(&chunk), before.as_ref().map_or(0, Strip::len));
+        let repeats = strip.repeats.clone();
+        let (own, shift) = (self.own_part(&chunk, &strip), before.as_ref().map_or(0, Strip::len));
         let own = own.start + shift..own.end + shift;
         let strip = joined(before.iter().chain([&strip]).chain(&after))?;
 
@@ -192,8 +205,13 @@ impl Windows {
                 (Edge::GroupStart, Edge::GroupEnd) => &strip.groups,
                 _ => &strip.peers,
             };
-            starts.slice(own.start, own.len()).set_indices().next().unwrap_or(own.len())
+            let rows = starts.slice(own.start, own.len()).set_indices().next().unwrap_or(own.len());
+            repeats.as_ref().map_or(rows, |repeats| repeats[..rows].iter().sum())
         };
+        if let Some(repeats) = &repeats {
+            results =
+                results.iter().map(|result| repeated(result, repeats)).collect::<Result<_>>()?;
+        }
         let (batches, continuing) =
             (chunk.batches[chunk.own].to_vec(), self.calls.iter().map(continuing).collect());
         Ok(Computed { batches, results, continuing })

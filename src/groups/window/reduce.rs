@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, ArrowNativeTypeOp, AsArray, Int64Array, UInt32Array, make_comparator,
+    Array, ArrayRef, ArrowNativeTypeOp, AsArray, Float64Array, Int64Array, UInt32Array,
+    make_comparator,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
-use arrow::compute::{SortOptions, take};
-use arrow::datatypes::{DataType, Int64Type, i256};
-use datafusion::common::{Result, internal_err};
+use arrow::compute::{SortOptions, sum, take};
+use arrow::datatypes::{DataType, Float64Type, Int64Type, i256};
+use datafusion::common::{Result, ScalarValue, internal_err};
+use datafusion::functions_aggregate::min_max::{MaxAccumulator, MinAccumulator};
+use datafusion::logical_expr::Accumulator;
 
 use crate::payload::fixed_array;
 
@@ -26,6 +29,9 @@ pub(super) enum Reducer {
     Last,
 }
 
+/// Ranges of this many rows are worth a call to a vectorised kernel each.
+pub(super) const LONG_FRAME_ROWS: usize = 128;
+
 /// In place of a row, for a frame that has no value.
 const NO_ROW: u32 = u32::MAX;
 
@@ -34,6 +40,35 @@ impl Reducer {
     pub fn adds(data_type: &DataType) -> bool {
         use DataType::*;
         data_type.is_decimal() || matches!(data_type, Int64 | UInt64 | Float64 | Duration(_))
+    }
+
+    /// The result for the rows of `column` between each two of `cuts`, which cover it and are not empty.
+    pub fn reduce_runs(self, column: &ArrayRef, cuts: &[u32]) -> Result<ArrayRef> {
+        let (data_type, count) = (column.data_type(), cuts.len() - 1);
+        let runs =
+            cuts.windows(2).map(|run| column.slice(run[0] as usize, (run[1] - run[0]) as usize));
+        let extreme = |run: ArrayRef| {
+            let mut best: Box<dyn Accumulator> = match self {
+                Self::Min => Box::new(MinAccumulator::try_new(data_type)?),
+                _ => Box::new(MaxAccumulator::try_new(data_type)?),
+            };
+            best.update_batch(&[run]).and_then(|()| best.evaluate())
+        };
+        match (self, data_type) {
+            _ if column.len() < LONG_FRAME_ROWS * count => {
+                self.reduce(column, &cuts[..count], &cuts[1..])
+            }
+            (Self::Min | Self::Max, _) => {
+                ScalarValue::iter_to_array(runs.map(extreme).collect::<Result<Vec<_>>>()?)
+            }
+            (Self::Count | Self::Sum, DataType::Int64) => Ok(Arc::new(Int64Array::from_iter(
+                runs.map(|run| sum(run.as_primitive::<Int64Type>())),
+            ))),
+            (Self::Sum, DataType::Float64) => Ok(Arc::new(Float64Array::from_iter(
+                runs.map(|run| sum(run.as_primitive::<Float64Type>())),
+            ))),
+            _ => self.reduce(column, &cuts[..count], &cuts[1..]),
+        }
     }
 
     /// The result for each range of `column` from one of `starts` to one of `ends`. Both ascend.

@@ -15,7 +15,7 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
-use super::reduce::Reducer;
+use super::reduce::{LONG_FRAME_ROWS, Reducer};
 use crate::payload::{Batch, Copying, Rows};
 
 #[derive(Clone)]
@@ -26,6 +26,8 @@ pub(super) struct Strip {
     pub peers: BooleanBuffer,
     /// A column for each reducer.
     pub values: Batch,
+    /// If each row stands for a run of a chunk's peers, how many those are.
+    pub repeats: Option<Vec<usize>>,
 }
 
 impl Strip {
@@ -50,7 +52,19 @@ impl Strip {
             groups: flags(|part| &part.groups),
             peers: flags(|part| &part.peers),
             values,
+            repeats: None,
         }))
+    }
+
+    /// With a row for each run of peers, if those are long.
+    pub fn by_runs(self, reducers: &[Reducer]) -> Result<Self> {
+        if self.peers.count_set_bits() > self.len() / LONG_FRAME_ROWS {
+            return Ok(self);
+        }
+        let later = self.peers.set_indices().filter(|&start| start > 0);
+        let cuts: Vec<usize> = [0].into_iter().chain(later).chain([self.len()]).collect();
+        let repeats = Some(cuts.windows(2).map(|run| run[1] - run[0]).collect());
+        Ok(self.condensed(cuts, reducers)?.map_or(self, |runs| Self { repeats, ..runs }))
     }
 
     /// What later rows need of `rows`: their last group.
@@ -87,11 +101,17 @@ impl Strip {
         let values = self.values.slice(cuts[0]..cuts[rows]);
         let within: Vec<u32> = cuts.iter().map(|cut| (cut - cuts[0]) as u32).collect();
         let columns = reducers.iter().zip(&values.columns);
-        let columns =
-            columns.map(|(reducer, column)| reducer.reduce(column, &within[..rows], &within[1..]));
+        let columns = columns.map(|(reducer, column)| reducer.reduce_runs(column, &within));
         let values = Batch { columns: columns.collect::<Result<_>>()?, rows };
         // These rows outlive the chunk, so they must not pin its text.
-        let values = Rows::of([&values]).to_batch(None, Copying::ALL)?;
-        Ok(Some(Self { groups: flags(&self.groups), peers: flags(&self.peers), values }))
+        let is_own = values.columns.iter().all(|column| column.data_type().is_primitive());
+        let values =
+            if is_own { values } else { Rows::of([&values]).to_batch(None, Copying::ALL)? };
+        Ok(Some(Self {
+            groups: flags(&self.groups),
+            peers: flags(&self.peers),
+            values,
+            repeats: None,
+        }))
     }
 }

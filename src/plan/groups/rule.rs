@@ -28,13 +28,16 @@ pub(in crate::plan) fn replace_groups(
         if may_reshape { Ok(()) } else { Err("a distributed plan must keep its shape".to_string()) }
     };
     if let Some(expressions) = window::expressions(plan) {
-        // That node makes one batch of all its rows, which is how an Arrow file gets one dictionary.
-        let unites = plan.is::<WindowAggExec>() && reader.writes_dictionary(plan.as_ref());
-        let may_cut =
-            if unites { Err("a writer may need its one dictionary".to_string()) } else { Ok(()) };
-        let windows = is_on(options.windows, "windows")
-            .and(may_cut)
-            .and_then(|()| window::windows(plan, expressions));
+        let windows = is_on(options.windows, "windows").and_then(|()| match () {
+            // That node makes one batch of all its rows, which is how an Arrow file gets one dictionary.
+            () if plan.is::<WindowAggExec>() && reader.writes_dictionary(plan.as_ref()) => {
+                Err("a writer may need its one dictionary".into())
+            }
+            () if window::is_faster_in_stock(plan, expressions) => {
+                Err("it ranks whole partitions that come in order".into())
+            }
+            () => window::windows(plan, expressions),
+        });
         let Some(windows) = logged(windows, "window") else { return Ok(None) };
         return with_window(
             plan,

@@ -24,6 +24,8 @@ use datafusion::physical_expr::window::{
     StandardWindowFunctionExpr, WindowExpr,
 };
 use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec, WindowUDFExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
 
@@ -61,8 +63,8 @@ pub(super) fn windows(plan: &Plan, expressions: &[Arc<dyn WindowExpr>]) -> Taken
         call(expression.as_ref(), &schema)
             .map_err(|reason| format!("{}: {reason}", expression.name()))
     });
-    let windows =
-        Windows::new(first.partition_by().to_vec(), peer_keys(first), calls.collect::<Taken<_>>()?);
+    let calls: Vec<_> = calls.collect::<Taken<_>>()?;
+    let windows = Windows::new(first.partition_by().to_vec(), peer_keys(first), calls);
     windows.keys().try_for_each(|key| check_key(key, &schema))?;
     Ok(windows)
 }
@@ -136,7 +138,7 @@ fn window_function(
         let reach = evaluator.get_range(row, 2 * row).map_err(|error| error.to_string())?;
         // It gives the same reach for an offset of nothing as for the next row.
         let offset = match number(1) {
-            Some(ScalarValue::UInt64(None | Some(0))) => 0,
+            Some(ScalarValue::UInt64(None | Some(0))) => return Err("its offset is zero".into()),
             _ if reach.start < row => reach.start as isize - row as isize,
             _ => (reach.end - row) as isize,
         };
@@ -219,4 +221,17 @@ fn rows_on(offset: isize) -> Taken<Edge> {
     } else {
         Ok(Edge::Row(offset))
     }
+}
+
+/// Whether DataFusion's node for `plan` only ranks and shifts whole partitions, which it does with
+/// less work than the kernels, and no sort below makes up for that.
+pub(super) fn is_faster_in_stock(plan: &Plan, expressions: &[Arc<dyn WindowExpr>]) -> bool {
+    let input = plan.children()[0];
+    let sort = input.downcast_ref().map_or(input, SortPreservingMergeExec::input);
+    let calls = || expressions.iter().flat_map(|each| call(each.as_ref(), &input.schema()));
+    let is_shift = |frame| matches!(frame, Frame { start: Edge::Row(start), end: Edge::Row(end) } if end == start + 1);
+    plan.is::<WindowAggExec>()
+        && !sort.is::<SortExec>()
+        && calls().all(|call| call.frame == Frame::GROUP || is_shift(call.frame))
+        && calls().any(|call| call.function.is_ranking() || is_shift(call.frame))
 }
