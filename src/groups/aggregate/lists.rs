@@ -45,12 +45,13 @@ impl Listing {
 }
 
 fn joined<'a>(
-    mut texts: impl Iterator<Item = Option<&'a str>>,
+    mut texts: impl Iterator<Item = Option<&'a str>> + Clone,
     offsets: &[usize],
     between: &str,
 ) -> Result<ArrayRef> {
+    let bytes = texts.clone().flatten().map(|text| text.len() + between.len()).sum();
     let (mut all, mut ends, mut nulls) =
-        (String::new(), vec![0], NullBufferBuilder::new(offsets.len()));
+        (String::with_capacity(bytes), vec![0], NullBufferBuilder::new(offsets.len()));
     for group in offsets.windows(2) {
         let mut separator = None;
         for text in texts.by_ref().take(group[1] - group[0]).flatten() {

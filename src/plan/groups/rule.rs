@@ -15,6 +15,7 @@ use datafusion::physical_plan::{
 use super::exec::{GroupsExec, Work};
 use super::{Plan, Taken, aggregate, first_rows, is_on, window};
 use crate::FractalSortOptions;
+use crate::groups::Kernel;
 use crate::plan::readers::Reader;
 
 /// What is to stand in the place of `plan`, if anything. Unless `may_reshape`, one node replaces one.
@@ -60,6 +61,8 @@ pub(in crate::plan) fn replace_groups(
     let Some(mut nodes) = aggregate::stages(plan) else { return Ok(None) };
     let aggregates = reshapes().and_then(|()| aggregate::aggregates(&nodes, options));
     let Some(aggregates) = logged(aggregates, "aggregate") else { return Ok(None) };
+    let has_lists =
+        aggregates.branches.iter().any(|branch| matches!(branch.kernel, Kernel::Lists(_)));
     let (work, input, partitioning) =
         (Work::Aggregates(Arc::new(aggregates)), input_of(&nodes), plan.output_partitioning());
     if !nodes.get(1).is_some_and(|exchange| exchange.is::<RepartitionExec>()) {
@@ -69,6 +72,8 @@ pub(in crate::plan) fn replace_groups(
     nodes.insert(0, Arc::new(CoalescePartitionsExec::new(Arc::clone(plan))));
     let partitioning = match reader.needs_partitioning {
         true => partitioning.clone(),
+        // A repartition would gather thousands of lists into each batch, and charge none.
+        false if has_lists => return Ok(Some(node(work, nodes, input))),
         false => Partitioning::RoundRobinBatch(partitioning.partition_count()),
     };
     Ok(Some(Arc::new(RepartitionExec::try_new(node(work, nodes, input), partitioning)?)))
