@@ -141,10 +141,13 @@ impl Ingest {
             if let Some(pruner) = &self.pruner {
                 batch = pruner.within_limit(&sort.shape.keys, batch)?;
             }
+            if batch.rows == 0 {
+                return Ok(None);
+            }
             for (column, interner) in batch.columns.iter_mut().zip(&mut self.interners) {
                 *column = interner.intern(column)?;
             }
-            Ok((batch.rows > 0).then_some(batch))
+            Ok(Some(batch))
         })
     }
 

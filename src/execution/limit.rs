@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{ArrayRef, AsArray, Scalar};
+use arrow::array::{BooleanArray, Scalar};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp;
 use datafusion::common::Result;
 
@@ -49,29 +50,44 @@ struct Cutoff {
     place: (Vec<u64>, usize),
     without_ties: Cut,
     with_ties: Cut,
-    /// Its first key, if that is plain text.
-    text: Option<Scalar<ArrayRef>>,
+    /// That row.
+    row: Batch,
 }
 
 impl Cutoff {
-    /// Drops the rows whose text is past the cutoff's, if that is nearly all. One comparison of each
-    /// is faster than reading its words.
+    /// Drops the rows that are past it, if that is nearly all and the first key is text. One comparison
+    /// of each text is faster than reading its words.
     fn thin_out(&self, keys: &Keys, batch: Batch) -> Result<Batch> {
-        let Some(text) = &self.text else { return Ok(batch) };
-        let Part { column, options, .. } = keys.parts[0];
-        let column = &batch.columns[column];
-        let compare = if options.descending { cmp::lt } else { cmp::gt };
-        let (is_past, nulls) = compare(column, text)?.into_parts();
-        let is_past = match nulls {
-            Some(nulls) if options.nulls_first => &is_past & nulls.inner(),
-            Some(nulls) => &is_past | &!nulls.inner(),
-            None => is_past,
-        };
-        if batch.rows - is_past.count_set_bits() > batch.rows / THINNED_SHARE {
+        if keys.parts[0].codec.is_some() {
             return Ok(batch);
         }
-        let kept: Vec<u32> = (!&is_past).set_indices_u32().collect();
-        Ok(batch.take(&kept, Copying::NOTHING)?)
+        let (mut kept, mut tied) =
+            (BooleanBuffer::new_set(batch.rows), BooleanBuffer::new_set(batch.rows));
+        let has_value = |part: &&Part| self.row.columns[part.column].logical_null_count() == 0;
+        for &Part { column, options, .. } in keys.parts.iter().take_while(has_value) {
+            let (values, bound) = (&batch.columns[column], Scalar::new(&self.row.columns[column]));
+            let compare = if options.descending { cmp::lt } else { cmp::gt };
+            let is_past = flags(compare(values, &bound)?, !options.nulls_first);
+            kept = &kept & &!&(&tied & &is_past);
+            if kept.count_set_bits() <= batch.rows / THINNED_SHARE {
+                return Ok(
+                    batch.take(&kept.set_indices_u32().collect::<Vec<_>>(), Copying::NOTHING)?
+                );
+            }
+            tied = &tied & &flags(cmp::eq(values, &bound)?, false);
+            if tied.count_set_bits() <= batch.rows / THINNED_SHARE {
+                break;
+            }
+        }
+        Ok(batch)
+    }
+}
+
+fn flags(comparison: BooleanArray, if_null: bool) -> BooleanBuffer {
+    match comparison.into_parts() {
+        (values, Some(nulls)) if if_null => &values | &!nulls.inner(),
+        (values, Some(nulls)) => &values & nulls.inner(),
+        (values, None) => values,
     }
 }
 
@@ -186,11 +202,8 @@ impl Pruner {
         }
         let cut = |bound: fn(Vec<u64>) -> Bound| Cut::new(keys, &bound(place.0.clone()));
         let (without_ties, with_ties) = (cut(Bound::before), cut(Bound::after));
-        let first = &last.columns[keys.parts[0].column];
-        let is_plain_text =
-            keys.parts[0].codec.is_none() && first.as_any_dictionary_opt().is_none();
-        let text = (is_plain_text && first.is_valid(0)).then(|| Scalar::new(Arc::clone(first)));
-        progress.cutoff = Some(Arc::new(Cutoff { place, without_ties, with_ties, text }));
+        progress.cutoff =
+            Some(Arc::new(Cutoff { place, without_ties, with_ties, row: last.clone() }));
         let ties_lose = progress.reading.first().is_none_or(|&lowest| lowest >= self.partition);
         limit.on_cutoff.as_ref().map_or(Ok(()), |on_cutoff| on_cutoff(Some((last, ties_lose))))
     }
