@@ -156,7 +156,7 @@ async fn aggregates_agree_in_any_pool() {
         let others =
             "count(DISTINCT n), sum(n) FILTER (WHERE day > 3), last_value(name ORDER BY at)";
         for tail in ["", "WHERE at < 0", "GROUP BY few", "GROUP BY name, many"] {
-            for aggregates in [lists, &format!("{percentiles}, {others}")] {
+            for aggregates in [lists, percentiles].map(|ours| format!("{ours}, {others}")) {
                 both.check(&format!("SELECT {aggregates} FROM t {tail}"), AGGREGATE, "output_rows")
                     .await;
             }

@@ -44,16 +44,17 @@ pub(super) fn run(
 ) -> Result<(Vec<RecordBatches>, SchemaRef)> {
     let first =
         first_stage(stock).ok_or_else(|| internal_datafusion_err!("an aggregate has no stage"))?;
-    let mut aggregates: Vec<_> =
-        wanted.iter().map(|&at| Arc::clone(&first.aggr_expr()[at])).collect();
     let mut filters: Vec<_> = wanted.iter().map(|&at| first.filter_expr()[at].clone()).collect();
-    let needs_sort = !aggregates.iter().all(|aggregate| ignores_order(aggregate));
-    for (function, argument) in added {
+    filters.resize(wanted.len() + added.len(), None);
+    let needs_sort = !wanted.iter().all(|&at| ignores_order(&first.aggr_expr()[at]));
+    let build = |(number, (function, argument)): (usize, (AggregateUDF, Expr))| {
         let builder =
             AggregateExprBuilder::new(Arc::new(function), vec![argument]).schema(input.schema());
-        aggregates.push(Arc::new(builder.alias(format!("added {}", aggregates.len())).build()?));
-        filters.push(None);
-    }
+        builder.alias(format!("added {number}")).build().map(Arc::new)
+    };
+    let added = added.into_iter().enumerate().map(build).collect::<Result<Vec<_>>>()?;
+    // A stage may reverse an aggregate to suit its input's order, and the next must then follow.
+    let mut reversed = vec![None; filters.len()];
     let is_all = partitions.len() == input.output_partitioning().partition_count();
     let streams = Mutex::new(partitions.clone().zip(inputs).collect());
     let mut plan: Plan = Arc::new(Forked { properties: Arc::clone(input.properties()), streams });
@@ -66,15 +67,26 @@ pub(super) fn run(
         plan = match node.downcast_ref::<AggregateExec>() {
             Some(stage) => {
                 let (mode, keys) = (*stage.mode(), stage.group_expr().clone());
+                // Each stage has its own, as only the first may rely on the order of its input.
+                let own =
+                    wanted.iter().map(|&at| &stage.aggr_expr()[at]).chain(&added).zip(&reversed);
+                let given: Vec<_> = own
+                    .map(|(own, reversed)| Arc::clone(reversed.as_ref().unwrap_or(own)))
+                    .collect();
                 let stage = AggregateExec::try_new(
                     mode,
                     keys,
-                    aggregates,
+                    given.clone(),
                     filters.clone(),
                     plan,
                     stage.input_schema(),
                 )?;
-                aggregates = stage.aggr_expr().to_vec();
+                let built = stage.aggr_expr().iter().zip(&given);
+                reversed = built
+                    .map(|(built, given)| {
+                        (built.order_bys() != given.order_bys()).then(|| Arc::clone(built))
+                    })
+                    .collect();
                 Arc::new(stage)
             }
             None => replace_children_if_necessary(Arc::clone(node), vec![plan])?,
