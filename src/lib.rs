@@ -2,7 +2,7 @@
 //!
 //! | For | Use | Feature |
 //! |---|---|---|
-//! | `ORDER BY`, merge joins and windows | `FractalSortExt::with_fractal_sort` | `datafusion` (default) |
+//! | `ORDER BY`, merge joins, windows, ordered lists and percentiles | `FractalSortExt::with_fractal_sort` | `datafusion` (default) |
 //! | Arrays, without a plan | `lexsort_to_indices` | `arrow` |
 //! | Plain integers: sorting, ranks, quantiles | [`FractalHistogram`] | none |
 //! | Plans shipped with `datafusion-proto` | `FractalSortCodec` | `proto` |

@@ -224,7 +224,6 @@ pub async fn growth(arguments: &Arguments) -> Result<()> {
 pub async fn crossover(arguments: &Arguments) -> Result<()> {
     header(&["limit", "TopK s", "fractal s", "speed-up"]);
     let sessions = Sessions::new(&UNIFORM.tables(arguments.rows)?, None)?;
-    sessions.fractal.sql("SET fractal_sort.min_limit = 0").await?;
     for limit in [10, 100, 1000, 2000, 4000, 10_000, 100_000] {
         let times = sessions.compare(&format!("{PAIR} LIMIT {limit}"), arguments.runs).await?;
         println!("| {limit} | {:.4} | {:.4} | {:.2}× |", times.stock, times.fractal, times.ratio());

@@ -18,7 +18,7 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::prelude::SessionConfig;
-use datafusion_fractal_sort::{FractalSortExec, FractalSortOptions, FractalSortRule};
+use datafusion_fractal_sort::{FractalSortExec, FractalSortRule};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use pyo3::exceptions::PyTypeError;
@@ -120,12 +120,7 @@ pub fn start(
     FractalSortExec::try_new(sort.clone())
         .map_err(|error| PyTypeError::new_err(error.message().into_owned()))?;
 
-    // DataFusion's TopK is not stable, so small limits are taken too.
-    let mut options = FractalSortOptions::default();
-    options.min_limit = 0;
-    let config = SessionConfig::new()
-        .with_target_partitions(settings.threads)
-        .with_option_extension(options);
+    let config = SessionConfig::new().with_target_partitions(settings.threads);
     let merge = SortPreservingMergeExec::new(ordering, Arc::new(sort)).with_fetch(settings.limit);
     let plan = FractalSortRule::new().optimize(Arc::new(merge), config.options())?;
 

@@ -31,7 +31,8 @@ const SCANNED_PER_KEPT_ROW: usize = 200;
 const SMALL_LIMIT: usize = 1000;
 
 /// Replaces each `SortExec` with a [`FractalSortExec`], and each `SortPreservingMergeExec` that
-/// remains with a merge that runs on all cores.
+/// remains with a merge that runs on all cores. It also takes over the work that queries sort for:
+/// windows, the first rows of each key, ordered lists and exact percentiles.
 ///
 /// It must run after DataFusion's own rules, which is where
 /// [`with_fractal_sort`](crate::FractalSortExt::with_fractal_sort) puts it. It is safe to run twice.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Mutex;
 
-use datafusion_fractal_sort::{FractalSortExt, FractalSortOptions};
+use datafusion_fractal_sort::FractalSortExt;
 use datafusion_sqllogictest::{
     DFColumnType, DataFusion, TestContext, df_value_validator, read_dir_recursive,
     setup_scratch_dir, value_normalizer,
@@ -122,10 +122,6 @@ async fn run(path: &Path, name: &Path, fractal: bool) -> Result<Vec<Outcome>, Bo
     setup_scratch_dir(name)?;
     let mut ctx = test.session_ctx().clone();
     if fractal {
-        // Every limit, however small, is to go through the histogram here.
-        let mut options = FractalSortOptions::default();
-        options.min_limit = 0;
-        ctx.state_ref().write().config_mut().options_mut().extensions.insert(options);
         ctx = ctx.with_fractal_sort();
     }
     let mut runner = Runner::new(|| async {
