@@ -123,6 +123,7 @@ impl Engine {
         match receiver.recv_timeout(self.patience) {
             Ok(Ok(result)) => result.map_err(|error| match error.find_root() {
                 DataFusionError::ResourcesExhausted(_) => Kind::Exhausted.because(error),
+                root if root.to_string().contains("panicked") => Kind::Panic.because(root),
                 root => Kind::Error.because(root),
             }),
             Ok(Err(panic)) => Err(Kind::Panic.because(panic)),
