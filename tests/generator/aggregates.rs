@@ -23,7 +23,22 @@ pub fn lists(rng: &mut SmallRng, relation: &mut Relation) {
 }
 
 pub fn percentiles(rng: &mut SmallRng, relation: &mut Relation) {
+    if rng.random_bool(0.03) {
+        multiply(relation);
+    }
     aggregate(rng, relation, percentile);
+}
+
+/// Enough rows to have a percentile guessed from a sample, with only the columns that are numbers.
+fn multiply(relation: &mut Relation) {
+    const ROWS: usize = 120_000;
+    relation.columns.retain(|column| column.data_type.is_numeric());
+    let (copies, rest) = (ROWS / relation.rows.max(1), Column::list(&relation.columns[1..]));
+    let source = format!(" CROSS JOIN range({copies})");
+    relation.select(&format!("uid * {copies} + value AS copied, {rest}"), &source);
+    relation.select(&format!("copied AS uid, {rest}"), "");
+    relation.order = vec![Key::new(&relation.columns[1], relation.order[0].options)];
+    (relation.rows, relation.bytes) = (ROWS, ROWS * 16 * relation.columns.len());
 }
 
 /// What DataFusion makes of `DISTINCT ON`, and its near misses.
@@ -94,8 +109,12 @@ fn list(rng: &mut SmallRng, relation: &Relation, shared: &Shared) -> Column {
     }
     let (own, total) =
         (Key::new(&argument, random_options(rng)).to_string(), Key::list(&shared.order));
-    let (distinct, order) =
-        rng.weighted(&[(12, ("", &total)), (3, ("", &own)), (1, ("DISTINCT ", &own))]);
+    let by_itself = u32::from(argument.has_one_order());
+    let (distinct, order) = rng.weighted(&[
+        (12, ("", &total)),
+        (3 * by_itself, ("", &own)),
+        (by_itself, ("DISTINCT ", &own)),
+    ]);
     let Column { sql, data_type, .. } = argument;
     if is_text {
         let separator = rng.pick(&["','", "','", "''", "' é '", "NULL"]);

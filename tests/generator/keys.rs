@@ -36,6 +36,11 @@ impl Column {
         }
     }
 
+    /// Stock's sort of one batch and its merge disagree on where the nulls of a union go.
+    pub fn has_one_order(&self) -> bool {
+        !self.data_type.to_string().contains("Union")
+    }
+
     /// Whether joins and groups agree with sorts on which of its values are equal.
     pub fn has_plain_equality(&self) -> bool {
         !self.data_type.is_floating() && !self.data_type.is_nested()
@@ -145,7 +150,11 @@ pub fn random_keys(
     };
     for _ in 0..others {
         let column = rng.pick(columns);
-        let column = if rng.random_bool(0.2) { column.expression(rng) } else { column };
+        let column = if rng.random_bool(0.2) || !column.has_one_order() {
+            column.expression(rng)
+        } else {
+            column
+        };
         add(&mut keys, &column, random_options(rng));
     }
     // After a key that misleads, one more keeps DataFusion from removing the sort.

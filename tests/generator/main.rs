@@ -58,7 +58,13 @@ const LEAST_SHARES: [(Event, usize); 3] =
     [(Event::Ran, 60), (Event::Matched, 45), (Event::Spilled, 5)];
 
 /// The same for each of our nodes.
-const LEAST_NODE_SHARES: [(&str, usize); 2] = [("FractalSortExec", 20), ("FractalMergeExec", 3)];
+const LEAST_NODE_SHARES: [(&str, usize); 5] = [
+    ("FractalSortExec", 20),
+    ("FractalMergeExec", 3),
+    ("FractalWindowExec", 10),
+    ("FractalFirstRowsExec", 2),
+    ("FractalAggregateExec", 5),
+];
 
 #[test]
 fn generated_queries_keep_the_contract() {

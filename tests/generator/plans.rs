@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, displayable};
 
 pub type Plan = Arc<dyn ExecutionPlan>;
 
@@ -25,6 +25,15 @@ pub fn hoards(plan: &Plan) -> bool {
     has_node(plan, "WindowAggExec")
         || has_node(plan, "Join")
         || any(plan, |node| node.name() == "AggregateExec")
+}
+
+/// Whether all that it holds can spill, which is so if only our nodes hold rows and none makes lists.
+pub fn only_spills(plan: &Plan) -> bool {
+    let text = displayable(plan.as_ref()).indent(false).to_string();
+    let holders =
+        ["_agg(", "Join", " AggregateExec", " SortExec", "Merge", "TopK", "preserve_order"];
+    let has_others = text.matches("stock_aggr=[").count() > text.matches("stock_aggr=[]").count();
+    !has_others && !holders.iter().any(|holder| format!(" {text}").contains(holder))
 }
 
 /// The names of our nodes in it.
@@ -72,6 +81,8 @@ pub fn unreserved_bytes(plan: &Plan) -> usize {
     const SPILL_READER: usize = 256 << 10;
     // As with stock's sort, a batch is not reserved once it is made.
     const BATCH_ON_ITS_WAY: usize = 1 << 20;
+    // A batch of lists is as large as their rows. Those, it and the reader's copies exist at once.
+    const LIST_COPIES: usize = 4;
     const ENCODED_KEYS: usize = 2 << 20;
     sum(plan, |node| {
         let schema = node.schema();
@@ -81,6 +92,11 @@ pub fn unreserved_bytes(plan: &Plan) -> usize {
         let each = match node.name() {
             "FilterExec" | "RepartitionExec" => text + reader,
             "SortExec(TopK)" => ENCODED_KEYS,
+            "FractalAggregateExec" => {
+                BATCH_ON_ITS_WAY
+                    + LIST_COPIES * metric(node, "output_bytes")
+                        / metric(node, "output_batches").max(1)
+            }
             name if is_our_sort(name) => metric(node, "output_bytes").min(BATCH_ON_ITS_WAY),
             _ => 0,
         };

@@ -63,17 +63,22 @@ impl Tables {
     /// If `has_large`, the first table crosses the operator's thresholds of 16K and 32K rows.
     pub fn new(rng: &mut SmallRng, has_large: bool) -> Self {
         let (text, types) = ([Utf8, Utf8View, dictionary(Int32, Utf8)], key_types());
+        let in_memory = rng.random_bool(0.2);
+        let (key_a, key_b) = match in_memory {
+            true => (rng.pick(&arrays::key_types()), rng.pick(&arrays::all_types())),
+            false => (rng.pick(&types), rng.pick(&types)),
+        };
         let columns = vec![
             Column::new("uid", Int64),
             Column::new("num", Int64),
             Column::new("stamp", Timestamp(TimeUnit::Nanosecond, None)),
-            Column::new("key_a", rng.pick(&types)),
-            Column::new("key_b", rng.pick(&types)),
+            Column::new("key_a", key_a),
+            Column::new("key_b", key_b),
             Column::new("pad", rng.pick(&text)),
             Column::new("amount", rng.pick(&number_types())),
             Column::new("real", rng.pick(&[Float16, Float32, Float64, Float64])),
         ];
-        let mut ordered = columns[1..5].to_vec();
+        let mut ordered = columns[1..if in_memory { 4 } else { 5 }].to_vec();
         ordered.shuffle(rng);
         ordered.truncate(rng.pick(&[1, 1, 2]));
         ordered.extend(rng.random_bool(0.4).then(|| columns[0].clone()));
@@ -89,12 +94,13 @@ impl Tables {
                 1..10 => rng.random_range(100..800),
                 _ => rng.random_range(1000..2500),
             };
-            all.tables.push(all.table(rng, number, rows));
+            let in_files = !in_memory && rng.random();
+            all.tables.push(all.table(rng, number, rows, in_files));
         }
         all
     }
 
-    fn table(&self, rng: &mut SmallRng, number: usize, len: usize) -> Table {
+    fn table(&self, rng: &mut SmallRng, number: usize, len: usize, in_files: bool) -> Table {
         let columns = self.columns.iter().map(|column| {
             let values = values(rng, column, number, len);
             (&column.sql, cast(&values, &column.data_type).unwrap(), column.sql != "uid")
@@ -119,7 +125,7 @@ impl Tables {
             claim,
             partitions: places.into_iter().map(partition).collect(),
             piece_rows: (len / rng.pick(&[1, 6, 12, 20, 30])).max(1),
-            folder: rng.random_bool(0.4).then(|| TempDir::new().unwrap()),
+            folder: in_files.then(|| TempDir::new().unwrap()),
             rows,
         }
     }
@@ -293,7 +299,9 @@ fn values(rng: &mut SmallRng, column: &Column, table: usize, len: usize) -> Arra
             let widths: &[usize] = if len > 10_000 { &[0, 100, 200] } else { &[0, 30, 400, 1500] };
             text(rng.pick(widths), count)
         }
-        _ if column.is_text() && rng.random() => text(rng.pick(&[0, 9, 40]), count),
+        _ if key_types().contains(&column.data_type) && column.is_text() && rng.random() => {
+            text(rng.pick(&[0, 9, 40]), count)
+        }
         _ => arrays::random(&column.data_type, count, rng),
     };
     let null_share = rng.weighted(&[(5, 0.0), (6, 0.05), (8, 0.3), (1, 0.95), (1, 1.0)]);

@@ -4,8 +4,8 @@ use crate::answer::Answer;
 use crate::engine::{Engine, Run};
 use crate::fault::{Fault, Kind};
 use crate::plans::{
-    Plan, has_node, hoards, keeps_order, our_nodes, rows_rest_on_a_claim, skips_sorting,
-    sorted_partitions,
+    Plan, has_node, hoards, keeps_order, only_spills, our_nodes, rows_rest_on_a_claim,
+    skips_sorting, sorted_partitions,
 };
 use crate::query::Query;
 use crate::settings::{Rule, Settings};
@@ -86,6 +86,9 @@ impl Trial<'_> {
             }
             Err(fault) if self.left_before_refusal(&fault) => self.note(Event::RefusedClaim),
             Err(fault) if self.is_misled(&fault, &plain_plan, &stock)? => self.note(Event::Misled),
+            Err(fault) if fault.kind == Kind::Exhausted && self.breaks_promise(&fault)? => {
+                Err(fault)
+            }
             Err(fault) if self.stock_shares(&fault, &answer, stock) => {
                 self.note(Event::StockToo(fault.kind))
             }
@@ -121,7 +124,9 @@ impl Trial<'_> {
         // A limit may end the query before the bad row, and a fault of stock's own need not be ours.
         let is_due = |fault: &Fault| {
             fault.kind == Kind::Error
-                && !fault.detail.starts_with("Internal error")
+                && !["Internal error", "dictionary packing"]
+                    .iter()
+                    .any(|own| fault.detail.contains(own))
                 && !self.query.sql.contains("LIMIT")
         };
         match (ours, theirs) {
@@ -207,6 +212,11 @@ impl Trial<'_> {
         Ok(rows_rest_on_a_claim(&plan)
             || rows_rest_on_a_claim(plain)
             || (fault.kind == Kind::Order && skips_sorting(&plan)))
+    }
+
+    /// Our nodes are to finish in the manual's least pool, whether or not stock does.
+    fn breaks_promise(&mut self, fault: &Fault) -> Result<bool, Fault> {
+        Ok(only_spills(&self.plan(self.settings)?) && !self.ends_in_the_least_pool(fault)?)
     }
 
     fn ends_in_the_least_pool(&mut self, fault: &Fault) -> Result<bool, Fault> {

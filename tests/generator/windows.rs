@@ -115,9 +115,10 @@ impl Window {
     }
 
     fn frame(&self, rng: &mut SmallRng) -> String {
-        let mut near = || rng.pick(&[0, 0, 1, 1, 2, 3, 20, 700, 20_000, ENDLESS - 1, ENDLESS]);
+        let far = rng.pick(&[700, 700, 20_000, 20_000, ENDLESS - 1]);
+        let mut near = || rng.pick(&[0, 0, 1, 1, 2, 3, 20, far, ENDLESS]);
         let (a, b) = (near(), near());
-        let (low, high) = (a.min(b).min(ENDLESS - 1), a.max(b));
+        let (low, high) = (a.min(b).min(far), a.max(b));
         let offsets = rng.pick(&[(-a, b), (-a, b), (-a, 0), (-high, -low), (low, high)]);
         let order = &self.keys[self.partitioned_by..];
         let is_countable = matches!(order, [key] if key.column.data_type == Int64);
