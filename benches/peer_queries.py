@@ -67,7 +67,7 @@ CLICKHOUSE = {
 
 def polars_queries(polars: Any) -> dict[str, list[Callable[[Any], Any]]]:
     """Each takes the lazy frame of the table, and gives that of the result."""
-    stamp, n, v, x = (polars.col(name) for name in ("stamp", "n", "v", "x"))
+    key, stamp, n, v, x = (polars.col(name) for name in ("id", "stamp", "n", "v", "x"))
 
     def latest(table: Any) -> Any:
         return table.group_by("id").agg(stamp.max(), v.max_by(stamp))
@@ -90,10 +90,10 @@ def polars_queries(polars: Any) -> dict[str, list[Callable[[Any], Any]]]:
         ],
         "latest_of_wide": [lambda t: latest_rows(t).sort("id")],
         "lag_per_user": [
-            lambda t: t.select(stamp.diff().over("id", order_by=stamp).sum()),
+            lambda t: t.sort(key, stamp).select(stamp.diff().filter(key == key.shift()).sum()),
             lambda t: t.group_by("id").agg(stamp.sort().diff().sum()).select(stamp.sum()),
         ],
-        "rank_all": [lambda t: t.select(polars.col("id").rank("min").cast(polars.UInt64).sum())],
+        "rank_all": [lambda t: t.select(key.rank("min").cast(polars.UInt64).sum())],
         "running_total": [lambda t: t.select(n.cum_sum().over("id", order_by=stamp).max())],
         "share_of_group": [lambda t: t.filter(100 * n > n.sum().over("id")).select(v.sum())],
         "ordered_lists": [lambda t: t.group_by("id").agg(v.sort_by(stamp))],
