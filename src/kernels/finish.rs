@@ -73,17 +73,7 @@ impl Finisher {
             insertion_sort(out, 0..out.len());
             return true;
         }
-        self.sort_scanned(words, out, settled_bits, &Scan::of(words))
-    }
-
-    /// As [`Self::sort`], for a caller that knows the words. `scan` may overstate their range.
-    pub fn sort_scanned<W: Word>(
-        &mut self,
-        words: &mut [W],
-        out: &mut [W],
-        settled_bits: u32,
-        scan: &Scan<W>,
-    ) -> bool {
+        let scan = &Scan::of(words);
         if scan.ascending || scan.descending {
             out.copy_from_slice(words);
             if scan.descending {

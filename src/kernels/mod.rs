@@ -7,8 +7,6 @@ mod exchange;
 mod finish;
 #[cfg(target_arch = "x86_64")]
 mod network;
-mod partition;
-#[cfg(arrow)]
 mod positions;
 mod scan;
 pub(crate) mod simd;
@@ -20,8 +18,6 @@ pub(crate) use counting::{count, scatter};
 #[cfg(arrow)]
 pub(crate) use exchange::FLOAT_BITS;
 pub(crate) use finish::Finisher;
-pub(crate) use partition::partition;
-#[cfg(arrow)]
 pub(crate) use positions::positions;
 pub(crate) use scan::{Scan, is_ascending};
 pub use word::Word;

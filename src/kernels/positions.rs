@@ -3,7 +3,7 @@
 use super::simd;
 
 /// Appends the position of each of `words` that `passes`.
-pub(crate) fn positions(words: &[u64], passes: impl Fn(u64) -> bool, out: &mut Vec<u32>) {
+pub(crate) fn positions<W: Copy>(words: &[W], passes: impl Fn(W) -> bool, out: &mut Vec<u32>) {
     simd::run(
         #[inline(always)]
         || {

@@ -10,9 +10,14 @@
 //! Rows that still tie are packed again, from the first word that did not fit whole.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::{Cursor, Probe, Reader, VALID, Words};
+use arrow::array::UInt64Array;
+use arrow::datatypes::DataType;
+
+use super::{Codec, Cursor, Keys, Part, Probe, Reader, VALID, Words};
 use crate::kernels::{FLOAT_BITS, Finisher, Scan, Word, scratch, simd};
+use crate::payload::{Batch, Rows};
 
 /// Up to this many tied rows are cheaper to order by comparing their words than by packing them.
 const MAX_COMPARED: usize = 24;
@@ -68,47 +73,20 @@ impl Orderer {
         moved.then(|| &self.order[..reader.len])
     }
 
-    /// As [`Self::order`] for keys of a single word.
+    /// As [`Self::order`] for keys of a single word, which seldom need packing.
     pub fn order_words(&mut self, keys: &[u64]) -> Option<&[u32]> {
         let (scan, order) = (Scan::of(keys), scratch(&mut self.order, keys.len()));
         if scan.ascending {
             return None;
         }
         if !scan.descending && self.finisher.order(keys, &scan, order) {
-            return Some(order);
+            return Some(&self.order[..keys.len()]);
         }
-        let mut packer = Packer::new(scratch(&mut self.packed, keys.len()));
-        let (whole, row_bits) = (packer.add_range(keys, &scan), packer.row_bits);
-        let (high, varying) =
-            ((scan.max - scan.min).bit_len(), u64::mask(FLOAT_BITS) & !u64::mask(packer.free));
-        let max = ((scan.max - scan.min) << (u64::BITS - high) >> (u64::BITS - FLOAT_BITS))
-            | !varying & u64::mask(FLOAT_BITS);
-        let packed_scan =
-            Scan { min: 0, max, varying, ascending: false, descending: scan.descending && whole };
-        let (packed, sorted) =
-            (&mut self.packed[..keys.len()], scratch(&mut self.sorted, keys.len()));
-        self.finisher.sort_scanned(packed, sorted, row_bits, &packed_scan);
-        let row_mask = u64::mask(row_bits);
-        simd::map_into(sorted, order, move |word| (word & row_mask) as u32);
-        if !whole && any_tie(sorted, row_mask) {
-            // What was left out of a key is about as wide as a row number, so both fit this time.
-            let (mut start, low_bits) = (0, u64::mask(u64::BITS - row_bits));
-            for run in sorted.chunk_by_mut(|a, b| a ^ b <= row_mask) {
-                let (rows, len) = (&mut order[start..start + run.len()], run.len());
-                start += len;
-                if len > 1 {
-                    let again = |row: u32| {
-                        ((keys[row as usize] - scan.min) & low_bits) << row_bits | u64::from(row)
-                    };
-                    packed.iter_mut().zip(&*rows).for_each(|(word, &row)| *word = again(row));
-                    self.finisher.sort(&mut packed[..len], run, row_bits);
-                    rows.iter_mut()
-                        .zip(run)
-                        .for_each(|(row, word)| *row = (*word & row_mask) as u32);
-                }
-            }
-        }
-        Some(order)
+        let (codec, options) = (Codec::new(&DataType::UInt64, false), Default::default());
+        let column = Keys { parts: vec![Part { column: 0, codec, options }] };
+        let batch =
+            Batch { columns: vec![Arc::new(UInt64Array::from(keys.to_vec()))], rows: keys.len() };
+        self.order(&Reader::new(&column, &Rows::of([&batch])), Cursor::default())
     }
 
     /// Sorts by the next word, and adds what still ties to `pending`. False if nothing moved.

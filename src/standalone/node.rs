@@ -21,7 +21,7 @@ use rayon::prelude::*;
 use crate::histogram::{
     Bins, Chunk, Counters, FoldBuffers, Histogram, Layout, Picker, SAMPLES_PER_BIN,
 };
-use crate::kernels::{Scan, Word, partition};
+use crate::kernels::{Scan, Word, positions};
 
 /// Rows per chunk: their keys, bins and entries together fit in L2.
 pub(super) const CHUNK_ROWS: usize = if cfg!(test) { 1 << 12 } else { 1 << 16 };
@@ -33,7 +33,7 @@ const WIDE_BINS: usize = if cfg!(test) { 64 } else { 1024 };
 const NARROW_BINS: usize = 64;
 
 /// Even bins are kept if none takes more than this share of a sample. Children see to the rest.
-const EVEN_SHARE: usize = 32;
+const EVEN_SHARE: usize = WIDE_BINS.isqrt();
 
 /// The child of an outer bin covers `1 << OUTER_BITS` times the range of its parent, so that a few
 /// of them reach any key.
@@ -74,23 +74,15 @@ impl<W: Word> Node<W> {
 
     /// An empty root for keys like these.
     pub fn root(keys: &[W]) -> Self {
-        Self::sampled(keys, WIDE_BINS)
-    }
-
-    fn sampled(keys: &[W], bins: usize) -> Self {
         let (mut sample, rows) = (Vec::new(), keys.len() as u64);
-        Picker::new(rows, bins * SAMPLES_PER_BIN).pass(rows, |row| sample.push(keys[row]));
-        let (scan, most) = (Scan::of(&sample), sample.len() / EVEN_SHARE.min(bins / 8));
+        Picker::new(rows, WIDE_BINS * SAMPLES_PER_BIN).pass(rows, |row| sample.push(keys[row]));
+        let (scan, most) = (Scan::of(&sample), sample.len() / EVEN_SHARE);
         Self::new(Layout::place(&sample, SAMPLES_PER_BIN, most), (scan.min, scan.max))
     }
 
     /// An empty node with the same bins, which can be merged with this one without moving a key.
     pub fn sibling(&self) -> Self {
         Self::new(Layout::clone(&self.histogram.bins), self.placed)
-    }
-
-    fn is_even(&self) -> bool {
-        matches!(*self.histogram.bins, Layout::Even { .. })
     }
 
     /// An empty child for `bin` if that is an outer one. It depends on no key, so siblings agree on it.
@@ -102,16 +94,13 @@ impl<W: Word> Node<W> {
         Some(Self::even(range, WIDE_BINS))
     }
 
-    /// An empty child for `bin`, which has `keys`.
-    fn child(&self, bin: usize, keys: &[W]) -> Self {
+    /// An empty child for `bin`, which has keys within `min..=max`. Its bins are even, so each is
+    /// sure to be far narrower than this one, and that bounds the depth.
+    fn child(&self, bin: usize, (min, max): (W, W)) -> Self {
         self.outer_child(bin).unwrap_or_else(|| {
-            let (scan, (low, high)) = (Scan::of(keys), self.histogram.bins.interval(bin));
-            let fill_bin = scan.max - scan.min >= (high - low) >> 4;
-            let (min, max) = if fill_bin { (low, high) } else { (scan.min, scan.max) };
-            let bins = narrowing_bins(max - min).unwrap_or(NARROW_BINS);
-            // Even bins at every other level are sure to narrow the range, which bounds the depth.
-            let sampled = self.is_even().then(|| Self::sampled(keys, bins));
-            sampled.filter(|node| !node.is_even()).unwrap_or_else(|| Self::even((min, max), bins))
+            let (low, high) = self.histogram.bins.interval(bin);
+            let (min, max) = if max - min >= (high - low) >> 4 { (low, high) } else { (min, max) };
+            Self::even((min, max), narrowing_bins(max - min).unwrap_or(NARROW_BINS))
         })
     }
 
@@ -146,12 +135,17 @@ impl<W: Word> Node<W> {
         match self.children.get_mut(&bin).filter(|_| [1, 2, 4, 5].map(bin_at) == [bin; 4]) {
             Some(child) => {
                 let (low, high) = layout.interval(bin);
-                let (passed, others) = match low <= scan.min && scan.max <= high {
-                    true => (keys.len(), Vec::new()),
-                    false => partition(keys, (low, high)),
-                };
+                let (mut outside, mut passed) = (Vec::new(), keys.len());
+                if scan.min < low || high < scan.max {
+                    positions(keys, |key| key.wrapping_sub(low) > high - low, &mut outside);
+                }
+                // From the end, so that the key which fills a gap is always one that is passed on.
+                for &row in outside.iter().rev() {
+                    passed -= 1;
+                    keys.swap(row as usize, passed);
+                }
                 Arc::make_mut(child).insert(&mut keys[..passed], buffers);
-                fold(&mut self.histogram, &others, buffers);
+                fold(&mut self.histogram, &keys[passed..], buffers);
             }
             None => self.histogram.add(Arc::new(Chunk::of_keys(layout, keys, scan, buffers))),
         }
@@ -181,9 +175,10 @@ impl<W: Word> Node<W> {
     fn is_full(&self, bin: usize, rows: u64) -> bool {
         let (low, high) = self.histogram.bins.interval(bin);
         let held = self.histogram.rows(self.histogram.all_bins());
-        // A child that saves space pays sooner, above all for the few bins that a drift is in.
+        // A child that saves space pays sooner, above all where dense keys drift through the bins.
+        let is_drifting = rows >= held / 8 && u128::from(2 * rows) > (high - low).widen();
         let pays = || {
-            rows >= (held / 8).min(CHUNK_ROWS as u64 / 2) && narrowing_bins(high - low).is_some()
+            (rows >= CHUNK_ROWS as u64 / 2 || is_drifting) && narrowing_bins(high - low).is_some()
         };
         low < high && (rows >= CHUNK_ROWS as u64 || pays() || self.children.contains_key(&bin))
     }
@@ -215,7 +210,10 @@ impl<W: Word> Node<W> {
             let pass_on = |bin, child: &mut Option<_>, keys: &mut _, buffers: &mut _| {
                 let keys = taken.read(bin..bin + 1, W::ZERO, keys);
                 if !keys.is_empty() {
-                    let child = child.get_or_insert_with(|| Arc::new(self.child(bin, keys)));
+                    let child = child.get_or_insert_with(|| {
+                        let Scan { min, max, .. } = Scan::of(keys);
+                        Arc::new(self.child(bin, (min, max)))
+                    });
                     Arc::make_mut(child).insert(keys, buffers);
                 }
             };
@@ -259,11 +257,10 @@ impl<W: Word> Node<W> {
         if !is_sibling && low < high && other.range.1 <= high {
             self.note(other.rows, other.range);
             // A node in between keeps a long series of merges from making a long chain.
-            let even = || {
-                (!self.is_even() && !other.is_even()).then(|| Self::even(other.range, NARROW_BINS))
-            };
-            let between = self.outer_child(bin).or_else(even).map(Arc::new);
-            let child = match self.children.remove(&bin).or(between) {
+            let is_split = matches!(*other.histogram.bins, Layout::Split(_));
+            let between =
+                if is_split { Some(self.child(bin, other.range)) } else { self.outer_child(bin) };
+            let child = match self.children.remove(&bin).or(between.map(Arc::new)) {
                 Some(mut child) => {
                     Arc::make_mut(&mut child).merge(other, buffers);
                     Arc::make_mut(&mut child).relieve(MAX_READ_ROWS, Some(buffers));
