@@ -8,9 +8,8 @@ use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_expr::PhysicalExpr;
-use futures::future::ready;
-use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt};
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use crate::execution::{Claim, Holder, Ledger, SortMetrics};
 use crate::payload::Batch;
@@ -77,27 +76,27 @@ impl Resources {
         })
     }
 
-    /// The result of `work` for each of `items`, in order, on as many tasks as there are. The first
-    /// is done in place, since it may be the only one.
+    /// The result of `work` for each of `items`, in order, on as many tasks as there are. A task takes
+    /// `together` items. The first is done in place, since it may be the only one.
     pub(super) fn map<T: Send + 'static, U: Send + 'static>(
         &self,
         items: BoxStream<'static, Result<T>>,
+        together: usize,
         work: impl Fn(T) -> Result<U> + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<U>> {
-        let metrics = self.metrics.clone();
+        let (metrics, threads) = (self.metrics.clone(), self.threads_for(0));
         let work = Arc::new(move |item: Result<T>| metrics.computing(|| work(item?)));
-        let threads = self.threads_for(0);
         if threads < 2 {
             return items.map(move |item| work(item)).boxed();
         }
-        let start = move |(position, item)| {
+        let start = move |(position, items): (usize, Vec<Result<T>>)| {
             let work = Arc::clone(&work);
-            match position {
-                0 => ready(work(item)).boxed(),
-                _ => tasks::spawn(async move { work(item) }),
-            }
+            let all = async move { Ok(items.into_iter().map(&*work).collect::<Vec<_>>()) };
+            if position == 0 { all.boxed() } else { tasks::spawn(all) }
         };
-        items.enumerate().map(start).buffered(ITEMS_PER_TASK * threads).boxed()
+        let results =
+            items.chunks(together).enumerate().map(start).buffered(ITEMS_PER_TASK * threads);
+        results.map_ok(stream::iter).try_flatten().boxed()
     }
 }
 

@@ -58,7 +58,7 @@ pub(super) fn finish_groups(
     let sorted = sorted.try_filter(|batch| std::future::ready(batch.num_rows() > 0)).boxed();
     let cutter = Cutter {
         branch: Arc::clone(branch),
-        input: resources.map(sorted, mark).fuse().boxed(),
+        input: resources.map(sorted, 1, mark).fuse().boxed(),
         rest: None,
         last: None,
         open: Backlog::new(resources, overflow),
@@ -68,7 +68,7 @@ pub(super) fn finish_groups(
     let jobs = stream::try_unfold(cutter, |mut cutter| async {
         Ok(cutter.next().await?.map(|job| (job, cutter)))
     });
-    resources.map(jobs.boxed(), move |job| match job {
+    resources.map(jobs.boxed(), 1, move |job| match job {
         Job::Groups(parts, offsets) => finisher.finish(&parts, &offsets),
         Job::Finished(batch) => Ok(batch),
     })

@@ -39,6 +39,9 @@ use crate::payload::Batch;
 /// Shorter batches are taken together, as each chunk has a fixed cost.
 const MIN_CHUNK_ROWS: usize = 256;
 
+/// Totals of whole groups take less time for a chunk than waking a task does, so a task takes this many.
+const LIGHT_CHUNKS: usize = 8;
+
 /// The functions of one node. Its input is in order of the group's keys, and then of the peers'.
 #[derive(Debug)]
 pub(crate) struct Windows {
@@ -106,11 +109,14 @@ impl Windows {
         resources: &Resources,
     ) -> RecordBatches {
         let chunks = chunk::chunks(input, self.margins, resources.batch_rows().min(MIN_CHUNK_ROWS));
+        let is_light = !self.counts_rows && self.waits_for == Some(Edge::GroupEnd);
+        let together = if is_light { LIGHT_CHUNKS } else { 1 };
         // A chunk in work has a column for each term, twice over.
         let rows = resources.batch_rows() + 2 * (self.margins.before + self.margins.after);
-        let resources = &resources.for_items_of(2 * rows * self.reducers.len() * size_of::<i64>());
+        let resources =
+            &resources.for_items_of(together * 2 * rows * self.reducers.len() * size_of::<i64>());
         let (reader, computer) = (Arc::clone(self), Arc::clone(self));
-        let chunks = resources.map(chunks, move |chunk| reader.read(chunk));
+        let chunks = resources.map(chunks, together, move |chunk| reader.read(chunk));
         let jobs = carry::jobs(self, chunks, resources);
         let mut before = None;
         let settle = move |computed: Result<Computed>| {
@@ -119,7 +125,7 @@ impl Windows {
             before = Some(computed.results.clone());
             computed.into_batches(&schema)
         };
-        let batches = resources.map(jobs, move |job| computer.compute(job)).map(settle);
+        let batches = resources.map(jobs, together, move |job| computer.compute(job)).map(settle);
         batches.map_ok(|batches| stream::iter(batches).map(Ok)).try_flatten().boxed()
     }
 
