@@ -153,9 +153,6 @@ fn wanted(
         (function(aggregate), aggregate.expressions(), aggregate.field());
     let argument = Arc::clone(arguments.first().ok_or("it has no argument")?);
     let data_type = type_of(&argument, schema)?;
-    let literal =
-        arguments.get(1).and_then(|second| Some(second.downcast_ref::<Literal>()?.value()));
-    let wrong_type = || format!("its argument is of type {data_type}");
     if aggregate.is_distinct() || aggregate.ignore_nulls() {
         return Err("it is DISTINCT, or ignores nulls".into());
     }
@@ -165,34 +162,7 @@ fn wanted(
     }
     if function.is::<Median>() || function.is::<PercentileCont>() {
         is_on(options.percentiles, "percentiles")?;
-        let descends = aggregate.order_bys().first().is_some_and(|key| key.options.descending);
-        let place = match literal {
-            _ if function.is::<Median>() => Place::Median(Arc::clone(aggregate)),
-            Some(&ScalarValue::Float64(Some(at @ 0.0..=1.0))) => {
-                Place::Continuous(if descends { 1.0 - at } else { at })
-            }
-            _ => return Err("its fraction is no number from 0 to 1".into()),
-        };
-        let percentile = Percentile { place, data_type: data_type.clone() };
-        percentile.is_supported().then_some(()).ok_or_else(wrong_type)?;
-        // Such values may need two words, and DataFusion bins those faster than they are sorted.
-        let is_wide = |data_type: &DataType| {
-            matches!(data_type, DataType::Decimal128(19.., _) | DataType::Decimal256(..))
-        };
-        (keys.is_empty() || !is_wide(&data_type)).then_some(()).ok_or_else(wrong_type)?;
-        let keeps_order = |cast: &&CastExpr| {
-            let from = type_of(cast.expr(), schema);
-            data_type == DataType::Float64
-                && from.is_ok_and(|from| {
-                    from.is_integer() || matches!(from, DataType::Decimal128(..19, _))
-                })
-        };
-        let argument = Arc::clone(
-            argument.downcast_ref().filter(keeps_order).map_or(&argument, CastExpr::expr),
-        );
-        let order =
-            vec![PhysicalSortExpr::new(Arc::clone(&argument), SortOptions::new(false, false))];
-        return Ok(Wanted { argument, order, kind: Kind::Percentile(percentile) });
+        return percentile(aggregate, argument, !keys.is_empty(), schema);
     }
 
     // DataFusion turns a list around by reversing both its order and its result, and a first value
@@ -214,15 +184,56 @@ fn wanted(
             Kind::List(Listing::Array(Arc::clone(field)))
         }
         DataType::LargeUtf8 if function.is::<StringAgg>() && data_type.is_string() => {
-            let between = literal
+            let delimiter = second_argument(aggregate);
+            let between = delimiter
+                .as_ref()
                 .and_then(|text| if text.is_null() { Some(None) } else { text.try_as_str() });
             Kind::List(Listing::Text(
                 between.ok_or("its delimiter is no text")?.unwrap_or_default().into(),
             ))
         }
-        _ => return Err(wrong_type()),
+        _ => return Err(format!("its argument is of type {data_type}")),
     };
     Ok(Wanted { argument, order, kind })
+}
+
+fn percentile(
+    aggregate: &Arc<AggregateFunctionExpr>,
+    argument: Expr,
+    has_groups: bool,
+    schema: &Schema,
+) -> Taken<Wanted> {
+    let data_type = type_of(&argument, schema)?;
+    let descends = aggregate.order_bys().first().is_some_and(|key| key.options.descending);
+    let place = match second_argument(aggregate) {
+        _ if function(aggregate).is::<Median>() => Place::Median(Arc::clone(aggregate)),
+        Some(ScalarValue::Float64(Some(at @ 0.0..=1.0))) => {
+            Place::Continuous(if descends { 1.0 - at } else { at })
+        }
+        _ => return Err("its fraction is no number from 0 to 1".into()),
+    };
+    let percentile = Percentile { place, data_type: data_type.clone() };
+    // Such values may need two words, and DataFusion bins those faster than they are sorted.
+    let is_wide = matches!(data_type, DataType::Decimal128(19.., _) | DataType::Decimal256(..));
+    if !percentile.is_supported() || has_groups && is_wide {
+        return Err(format!("its argument is of type {data_type}"));
+    }
+    let keeps_order = |cast: &&CastExpr| {
+        let from = type_of(cast.expr(), schema);
+        data_type == DataType::Float64
+            && from.is_ok_and(|from| {
+                from.is_integer() || matches!(from, DataType::Decimal128(..19, _))
+            })
+    };
+    let argument =
+        Arc::clone(argument.downcast_ref().filter(keeps_order).map_or(&argument, CastExpr::expr));
+    let order = vec![PhysicalSortExpr::new(Arc::clone(&argument), SortOptions::new(false, false))];
+    Ok(Wanted { argument, order, kind: Kind::Percentile(percentile) })
+}
+
+/// If it is a literal.
+fn second_argument(aggregate: &AggregateFunctionExpr) -> Option<ScalarValue> {
+    Some(aggregate.expressions().get(1)?.downcast_ref::<Literal>()?.value().clone())
 }
 
 /// A branch that aggregates can still join.

@@ -18,6 +18,12 @@ use crate::FractalSortOptions;
 use crate::groups::Kernel;
 use crate::plan::readers::Reader;
 
+struct Rule<'a> {
+    reader: &'a Reader,
+    options: &'a FractalSortOptions,
+    may_reshape: bool,
+}
+
 /// What is to stand in the place of `plan`, if anything. Unless `may_reshape`, one node replaces one.
 pub(in crate::plan) fn replace_groups(
     plan: &Plan,
@@ -25,58 +31,66 @@ pub(in crate::plan) fn replace_groups(
     options: &FractalSortOptions,
     may_reshape: bool,
 ) -> Result<Option<Plan>> {
-    let reshapes = || {
-        if may_reshape { Ok(()) } else { Err("a distributed plan must keep its shape".to_string()) }
-    };
-    if let Some(expressions) = window::expressions(plan) {
-        let windows = is_on(options.windows, "windows").and_then(|()| match () {
+    let rule = Rule { reader, options, may_reshape };
+    rule.window(plan).or_else(|| rule.first_rows(plan)).or_else(|| rule.aggregate(plan)).transpose()
+}
+
+impl Rule<'_> {
+    fn window(&self, plan: &Plan) -> Option<Result<Plan>> {
+        let expressions = window::expressions(plan)?;
+        let checked = || {
+            is_on(self.options.windows, "windows")?;
             // That node makes one batch of all its rows, which is how an Arrow file gets one dictionary.
-            () if plan.is::<WindowAggExec>() && reader.writes_dictionary(plan.as_ref()) => {
-                Err("a writer may need its one dictionary".into())
+            if plan.is::<WindowAggExec>() && self.reader.writes_dictionary(plan.as_ref()) {
+                return Err("a writer may need its one dictionary".into());
             }
-            () if window::is_faster_in_stock(plan, expressions) => {
-                Err("it ranks whole partitions that come in order".into())
+            if window::is_faster_in_stock(plan, expressions) {
+                return Err("it ranks whole partitions that come in order".into());
             }
-            () => window::windows(plan, expressions),
-        });
-        let Some(windows) = logged(windows, "window") else { return Ok(None) };
-        return with_window(
-            plan,
-            Work::Windows(Arc::new(windows)),
-            may_reshape && !reader.needs_partitioning,
-        )
-        .map(Some);
+            window::windows(plan, expressions)
+        };
+        let work = Work::Windows(Arc::new(logged(checked(), "window")?));
+        Some(with_window(plan, work, self.may_reshape && !self.reader.needs_partitioning))
     }
-    if let Some((nodes, first)) = first_rows::first_rows(plan) {
-        let first = is_on(options.first_rows, "first_rows").and(reshapes()).and(first);
+
+    fn first_rows(&self, plan: &Plan) -> Option<Result<Plan>> {
+        let (nodes, first) = first_rows::first_rows(plan)?;
+        let first = is_on(self.options.first_rows, "first_rows").and(self.reshapes()).and(first);
         let found = first.and_then(|first| Ok((first, down_to_unsorted(nodes)?)));
-        let Some((first, nodes)) = logged(found, "filter on a rank") else { return Ok(None) };
+        let (first, nodes) = logged(found, "filter on a rank")?;
         let node = node(Work::FirstRows(Arc::new(first)), Vec::new(), input_of(&nodes));
-        return nodes
-            .into_iter()
-            .rev()
-            .try_fold(node, |child, parent| replace_children_if_necessary(parent, vec![child]))
-            .map(Some);
+        let above = |child, parent| replace_children_if_necessary(parent, vec![child]);
+        Some(nodes.into_iter().rev().try_fold(node, above))
     }
-    let Some(mut nodes) = aggregate::stages(plan) else { return Ok(None) };
-    let aggregates = reshapes().and_then(|()| aggregate::aggregates(&nodes, options));
-    let Some(aggregates) = logged(aggregates, "aggregate") else { return Ok(None) };
-    let has_lists =
-        aggregates.branches.iter().any(|branch| matches!(branch.kernel, Kernel::Lists(_)));
-    let (work, input, partitioning) =
-        (Work::Aggregates(Arc::new(aggregates)), input_of(&nodes), plan.output_partitioning());
-    if !nodes.get(1).is_some_and(|exchange| exchange.is::<RepartitionExec>()) {
-        return Ok(Some(node(work, nodes, input)));
+
+    fn aggregate(&self, plan: &Plan) -> Option<Result<Plan>> {
+        let mut nodes = aggregate::stages(plan)?;
+        let aggregates = self.reshapes().and_then(|()| aggregate::aggregates(&nodes, self.options));
+        let aggregates = logged(aggregates, "aggregate")?;
+        let has_lists =
+            aggregates.branches.iter().any(|branch| matches!(branch.kernel, Kernel::Lists(_)));
+        let (work, input) = (Work::Aggregates(Arc::new(aggregates)), input_of(&nodes));
+        if !nodes.get(1).is_some_and(|exchange| exchange.is::<RepartitionExec>()) {
+            return Some(Ok(node(work, nodes, input)));
+        }
+        // One sort brings all groups together, so only their results have to be dealt out.
+        nodes.insert(0, Arc::new(CoalescePartitionsExec::new(Arc::clone(plan))));
+        let (node, hashed) = (node(work, nodes, input), plan.output_partitioning());
+        Some(match self.reader.needs_partitioning {
+            true => dealt_out(node, hashed.clone()),
+            // A repartition would gather thousands of lists into each batch, and charge none.
+            false if has_lists => Ok(node),
+            false => dealt_out(node, Partitioning::RoundRobinBatch(hashed.partition_count())),
+        })
     }
-    // One sort brings all groups together, so only their results have to be dealt out.
-    nodes.insert(0, Arc::new(CoalescePartitionsExec::new(Arc::clone(plan))));
-    let partitioning = match reader.needs_partitioning {
-        true => partitioning.clone(),
-        // A repartition would gather thousands of lists into each batch, and charge none.
-        false if has_lists => return Ok(Some(node(work, nodes, input))),
-        false => Partitioning::RoundRobinBatch(partitioning.partition_count()),
-    };
-    Ok(Some(Arc::new(RepartitionExec::try_new(node(work, nodes, input), partitioning)?)))
+
+    fn reshapes(&self) -> Taken<()> {
+        if self.may_reshape { Ok(()) } else { Err("a distributed plan must keep its shape".into()) }
+    }
+}
+
+fn dealt_out(plan: Plan, partitioning: Partitioning) -> Result<Plan> {
+    Ok(Arc::new(RepartitionExec::try_new(plan, partitioning)?))
 }
 
 #[cfg(codec)]
@@ -120,7 +134,7 @@ fn with_window(plan: &Plan, work: Work, may_move: bool) -> Result<Plan> {
     let merge: Plan = Arc::new(SortPreservingMergeExec::new(sort.expr().clone(), Arc::new(sorts)));
     let window = replace_children_if_necessary(Arc::clone(plan), vec![Arc::clone(&merge)])?;
     let partitioning = Partitioning::RoundRobinBatch(hashed.partitioning().partition_count());
-    Ok(Arc::new(RepartitionExec::try_new(node(work, vec![window], merge), partitioning)?))
+    dealt_out(node(work, vec![window], merge), partitioning)
 }
 
 /// `nodes`, which end with a window, and then those that sort its rows and bring them together.
