@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics, internal_err, plan_datafusion_err};
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalExpr};
@@ -22,7 +21,9 @@ use super::dynamic_filter::Filter;
 use super::keys::{SortKeys, counting, output, record_batch};
 use super::readers::Reader;
 use super::stock::{StockSort, estimated_rows};
-use crate::execution::{ExpectedRows, Holder, Input, Ledger, Limit, Project, Sort, SortMetrics};
+use crate::execution::{
+    Claim, ExpectedRows, Holder, Input, Ledger, Limit, Project, Sort, SortMetrics,
+};
 use crate::payload::Batch;
 use crate::spill::{SharedFiles, Spill};
 use crate::version::input_context;
@@ -289,7 +290,7 @@ impl ExecutionPlan for FractalSortExec {
         let holder = if spill.is_some() { Holder::Sort } else { Holder::SortWithoutDisk };
         let names = partitions.clone().map(|partition| format!("FractalSortExec[{partition}]"));
         let claims = self.ledger.open(&context, names, siblings, holder, &sort.metrics.peak_memory);
-        let may_run_out = !matches!(context.memory_pool().memory_limit(), MemoryLimit::Infinite);
+        let may_run_out = claims.iter().any(Claim::is_bounded);
         let context = input_context(self.input(), &context)?;
         let input = |(partition, claim)| {
             Ok(Input {

@@ -40,7 +40,7 @@ pub fn input_context(
     input: &Arc<dyn ExecutionPlan>,
     context: &Arc<TaskContext>,
 ) -> Result<Arc<TaskContext>> {
-    let (runtime, mut config) = (context.runtime_env(), context.session_config().clone());
+    let (runtime, config) = (context.runtime_env(), context.session_config());
     let has_several_writers = |plan: &Arc<dyn ExecutionPlan>| {
         Ok(plan.downcast_ref::<RepartitionExec>().is_some_and(|exec| {
             !exec.preserve_order() && exec.input().output_partitioning().partition_count() > 1
@@ -53,7 +53,7 @@ pub fn input_context(
     {
         return Ok(Arc::clone(context));
     }
-    let disk = Arc::clone(&runtime.disk_manager);
+    let (disk, mut config) = (Arc::clone(&runtime.disk_manager), config.clone());
     let setting = &mut config.options_mut().execution.max_spill_file_size_bytes;
     let file_bytes = std::mem::replace(setting, ConfigNonZeroUsize::try_new(1)?).get() as u64;
     config.set_extension(Arc::new(SessionDisk(Arc::clone(&disk))));
