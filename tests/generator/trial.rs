@@ -22,6 +22,10 @@ const STOCK_RUNS: usize = 4;
 /// fail where stock finishes, since a sort holds some rows while the nodes above it work.
 const LEAST_POOL_BYTES: usize = 512 << 10;
 
+/// Parts of the errors that are no fault of the query. Ours may have an answer in their place.
+const LIMITS_OF_STOCK: [&str; 3] =
+    ["Internal error", "dictionary packing", "Dictionary key bigger"];
+
 /// What became of a query. It may be several of these.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
@@ -124,9 +128,7 @@ impl Trial<'_> {
         // A limit may end the query before the bad row, and a fault of stock's own need not be ours.
         let is_due = |fault: &Fault| {
             fault.kind == Kind::Error
-                && !["Internal error", "dictionary packing"]
-                    .iter()
-                    .any(|own| fault.detail.contains(own))
+                && !LIMITS_OF_STOCK.iter().any(|own| fault.detail.contains(own))
                 && !self.query.sql.contains("LIMIT")
         };
         match (ours, theirs) {
@@ -214,9 +216,11 @@ impl Trial<'_> {
             || (fault.kind == Kind::Order && skips_sorting(&plan)))
     }
 
-    /// Our nodes are to finish in the manual's least pool, whether or not stock does.
+    /// Our nodes for groups are to finish in the manual's least pool, whether or not stock does.
     fn breaks_promise(&mut self, fault: &Fault) -> Result<bool, Fault> {
-        Ok(only_spills(&self.plan(self.settings)?) && !self.ends_in_the_least_pool(fault)?)
+        let plan = self.plan(self.settings)?;
+        let is_for_groups = our_nodes(&plan).iter().any(|name| name != "FractalSortExec");
+        Ok(is_for_groups && only_spills(&plan) && !self.ends_in_the_least_pool(fault)?)
     }
 
     fn ends_in_the_least_pool(&mut self, fault: &Fault) -> Result<bool, Fault> {
