@@ -235,6 +235,8 @@ impl Trial<'_> {
 
     fn stock_shares(&mut self, fault: &Fault, answer: &Answer, mut stock: Settings) -> bool {
         let is_wrong = |kind| matches!(kind, Kind::Rows | Kind::Order);
+        // Stock's wrong row may come in another batch than ours did.
+        stock.drops_after = stock.drops_after.filter(|_| fault.kind != Kind::Rows);
         (0..STOCK_RUNS).any(|_| {
             let run = self.plan(&stock).map(|plan| self.engine.run(plan, &stock));
             let Err(theirs) = run.and_then(|run| self.compare(run, answer)) else { return false };
