@@ -136,4 +136,5 @@ async fn with_the_rule_alone_a_window_keeps_the_constant_that_it_partitions_by()
     let sql = format!("SELECT *, max(k) OVER (PARTITION BY total ORDER BY v) FROM ({totals})");
     let (plan, rows) = query(&ctx, &sql).await;
     assert_eq!((encoded_rows(&rows).len(), metric(&plan, "output_rows")), (3000, 6000));
+    check_sanity(&plan);
 }

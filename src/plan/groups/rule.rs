@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
+use datafusion::physical_expr::ConstExpr;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
@@ -75,6 +76,8 @@ impl Rule<'_> {
         }
         // One sort brings all groups together, so only their results have to be dealt out.
         nodes.insert(0, Arc::new(CoalescePartitionsExec::new(Arc::clone(plan))));
+        let keeps_constants = has_constants_of(&nodes[0], plan).then_some(());
+        logged(keeps_constants.ok_or("a key is known to be constant".into()), "aggregate")?;
         let (node, hashed) = (node(work, nodes, input), plan.output_partitioning());
         Some(match self.reader.needs_partitioning {
             true => dealt_out(node, hashed.clone()),
@@ -87,6 +90,14 @@ impl Rule<'_> {
     fn reshapes(&self) -> Taken<()> {
         if self.may_reshape { Ok(()) } else { Err("a distributed plan must keep its shape".into()) }
     }
+}
+
+/// Joining partitions forgets a constant whose value is unknown, which a node above may rely on.
+fn has_constants_of(joined: &Plan, apart: &Plan) -> bool {
+    let is_constant = |constant: ConstExpr| {
+        joined.equivalence_properties().is_expr_constant(&constant.expr).is_some()
+    };
+    apart.equivalence_properties().constants().into_iter().all(is_constant)
 }
 
 fn dealt_out(plan: Plan, partitioning: Partitioning) -> Result<Plan> {
@@ -126,12 +137,14 @@ fn with_window(plan: &Plan, work: Work, may_move: bool) -> Result<Plan> {
         matches!(hashed.partitioning(), Partitioning::Hash(..))
             && claimed.is_ok_and(|(prefix, satisfied)| prefix.is_empty() && !satisfied)
     };
-    let Some((sort, hashed)) = hashed.filter(is_plain) else {
-        return Ok(node(work, vec![Arc::clone(plan)], Arc::clone(input)));
-    };
+    let in_place = |work| Ok(node(work, vec![Arc::clone(plan)], Arc::clone(input)));
+    let Some((sort, hashed)) = hashed.filter(is_plain) else { return in_place(work) };
     let sorts = SortExec::new(sort.expr().clone(), Arc::clone(hashed.input()))
         .with_preserve_partitioning(true);
     let merge: Plan = Arc::new(SortPreservingMergeExec::new(sort.expr().clone(), Arc::new(sorts)));
+    if !has_constants_of(&merge, input) {
+        return in_place(work);
+    }
     let window = replace_children_if_necessary(Arc::clone(plan), vec![Arc::clone(&merge)])?;
     let partitioning = Partitioning::RoundRobinBatch(hashed.partitioning().partition_count());
     dealt_out(node(work, vec![window], merge), partitioning)
