@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::buffer::Buffer;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
@@ -15,7 +15,7 @@ use futures::stream::BoxStream;
 
 use super::resources::{Resources, columns_of, named};
 use crate::execution::Claim;
-use crate::payload::{Copying, Rows, held_bytes};
+use crate::payload::{Copying, Rows, held_bytes, moved_bytes};
 use crate::version::{Sink, disk_manager};
 
 /// This many batches are not charged. Any group may lie across two, and most do no more.
@@ -96,7 +96,13 @@ impl Backlog {
     fn try_hold(&mut self, batch: &RecordBatch) -> Result<bool> {
         let mut bytes = 0;
         if self.held.len() >= FREE_BATCHES {
-            bytes = columns_of(batch.clone()).bytes(batch.num_rows(), held_bytes);
+            let before = self.held.back().map_or(&[][..], |(before, _)| before.columns());
+            bytes = batch
+                .columns()
+                .iter()
+                .zip(before)
+                .map(|(column, before)| added_bytes(column, before))
+                .sum();
             let (resources, wanted) = (&self.resources, self.held_bytes + bytes);
             let claim = self.claim.get_or_insert_with(|| resources.spare_claim());
             if !claim.may_hold(wanted) {
@@ -141,6 +147,15 @@ impl Backlog {
     fn failed(&self, verb: &str, error: DataFusionError) -> DataFusionError {
         error.context(format!("{} could not {verb} a spill file", self.resources.name))
     }
+}
+
+/// What holding `column` adds to holding the one `before` it, with which it may share a dictionary.
+fn added_bytes(column: &ArrayRef, before: &ArrayRef) -> usize {
+    let values =
+        |array: &ArrayRef| array.as_any_dictionary_opt().map(|array| array.values().to_data());
+    let is_shared =
+        values(column).zip(values(before)).is_some_and(|(own, other)| own.ptr_eq(&other));
+    (if is_shared { moved_bytes } else { held_bytes })(column, 0..column.len())
 }
 
 impl Reader {
