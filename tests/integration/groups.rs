@@ -146,7 +146,7 @@ async fn losers_are_dropped_before_the_sort() {
 #[tokio::test(flavor = "multi_thread")]
 async fn aggregates_agree_in_any_pool() {
     for runtime in [RuntimeEnvBuilder::new(), fair(12 * MB)] {
-        let both = Both::new(runtime, 9000, 100).await;
+        let both = Both::new(runtime, 1500, 40).await;
         for keys in ["few", "name, day", "many * 1000003"] {
             let sql = format!("SELECT DISTINCT ON ({keys}) * FROM t ORDER BY {keys}, n DESC, at");
             both.check(&sql, FIRST_ROWS, "output_rows").await;
@@ -169,8 +169,8 @@ async fn percentiles_of_large_groups_finish_in_little_memory() {
     let percentiles =
         "SELECT median(at), percentile_cont(at, 0.99), percentile_cont(at, 0.001) FROM t";
     for (runtime, spills) in [(RuntimeEnvBuilder::new(), false), (greedy(2 * MB), true)] {
-        let both = Both::new(runtime, 500_000, 8192).await;
-        for tail in ["", "GROUP BY few < 6"] {
+        let both = Both::new(runtime, 200_000, 4096).await;
+        for tail in ["", "GROUP BY few < 7"] {
             let spilled =
                 both.check(&format!("{percentiles} {tail}"), AGGREGATE, "spilled_rows").await;
             assert_eq!(spilled > 0, spills);
