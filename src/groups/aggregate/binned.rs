@@ -91,7 +91,7 @@ impl Binned {
         self.words.encode(values, encoded);
         let (claim, paid) = &mut *lock(&self.shared.claim);
         *paid += values.len() - values.null_count();
-        if self.is_refused() || !claim.may_hold(*paid * VALUE_BYTES) {
+        if self.is_refused() || claim.require(*paid * VALUE_BYTES).is_err() {
             self.shared.is_refused.store(true, Ordering::Relaxed);
             claim.shrink_to(0);
         }

@@ -48,6 +48,9 @@ use crate::payload::Batch;
 use crate::tasks;
 use crate::version::disk_manager;
 
+/// Values are binned if the pool has this much free for each, which leaves a third for all else.
+const ROOM_PER_VALUE: usize = binned::VALUE_BYTES * 3 / 2;
+
 /// More rows fit in no pool, and would overflow the sum of their sizes.
 const MAX_GUESSED_ROWS: usize = usize::MAX >> 24;
 
@@ -164,7 +167,7 @@ impl Aggregates {
             let mut claim = resources.spare_claim();
             !claim.is_bounded()
                 || !disk_manager(&resources.context).tmp_files_enabled()
-                || claim.may_hold(rows().min(MAX_GUESSED_ROWS) * columns * binned::VALUE_BYTES)
+                || claim.require(rows().min(MAX_GUESSED_ROWS) * columns * ROOM_PER_VALUE).is_ok()
         }
     }
 
