@@ -103,7 +103,6 @@ impl Reader {
     /// The columns of `plan` whose batches are all to have one dictionary. Those with a narrow index
     /// always do: it could overflow in an operator that joins batches whose dictionaries differ.
     pub fn one_dictionary(&self, plan: &dyn ExecutionPlan) -> Vec<usize> {
-        let is_narrow = |index: &DataType| index.primitive_width() < Some(size_of::<i32>());
         let has_one = |field: &FieldRef| match self.is_promised(field.name()) {
             true => has_dictionary(field.data_type()),
             false => has_index(field.data_type(), &is_narrow),
@@ -125,6 +124,15 @@ fn computes(plan: &dyn ExecutionPlan) -> bool {
     // A repartition reserves, or spills, the whole dictionary for each batch.
     plan.is::<RepartitionExec>()
         || !passes && first_expression.is_ok_and(|found| found == TreeNodeRecursion::Stop)
+}
+
+/// Whether joining batches of `plan` could overflow the index of a dictionary.
+pub(super) fn has_narrow_dictionary(plan: &dyn ExecutionPlan) -> bool {
+    plan.schema().fields().iter().any(|field| has_index(field.data_type(), &is_narrow))
+}
+
+fn is_narrow(index: &DataType) -> bool {
+    index.primitive_width() < Some(size_of::<i32>())
 }
 
 fn has_dictionary(data_type: &DataType) -> bool {

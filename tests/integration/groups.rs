@@ -219,6 +219,19 @@ async fn what_relies_on_a_partitioning_keeps_it() {
 }
 
 #[tokio::test]
+async fn no_repartition_is_added_above_a_narrow_dictionary() {
+    let both = Both::new(RuntimeEnvBuilder::new(), 150, 50).await;
+    let narrow =
+        "(SELECT arrow_cast(CAST(few AS TEXT), 'Dictionary(UInt8, Utf8)') AS k, at FROM t)";
+    for sql in [
+        format!("SELECT k, median(at) FROM {narrow} GROUP BY k"),
+        format!("SELECT k, rank() OVER (PARTITION BY k ORDER BY at) FROM {narrow}"),
+    ] {
+        assert!(!both.is_taken(&sql, "RoundRobinBatch").await, "{sql}");
+    }
+}
+
+#[tokio::test]
 async fn each_kind_has_a_setting() {
     let both = Both::new(RuntimeEnvBuilder::new(), 100, 50).await;
     for (setting, node, sql) in [

@@ -17,7 +17,7 @@ use super::exec::{GroupsExec, Work};
 use super::{Plan, Taken, aggregate, first_rows, is_on, window};
 use crate::FractalSortOptions;
 use crate::groups::Kernel;
-use crate::plan::readers::Reader;
+use crate::plan::readers::{Reader, has_narrow_dictionary};
 
 struct Rule<'a> {
     reader: &'a Reader,
@@ -76,8 +76,9 @@ impl Rule<'_> {
         }
         // One sort brings all groups together, so only their results have to be dealt out.
         nodes.insert(0, Arc::new(CoalescePartitionsExec::new(Arc::clone(plan))));
-        let keeps_constants = has_constants_of(&nodes[0], plan).then_some(());
-        logged(keeps_constants.ok_or("a key is known to be constant".into()), "aggregate")?;
+        let may_deal = has_constants_of(&nodes[0], plan) && !has_narrow_dictionary(plan.as_ref());
+        let reason = || "a key is constant, or a repartition could overflow a dictionary".into();
+        logged(may_deal.then_some(()).ok_or_else(reason), "aggregate")?;
         let (node, hashed) = (node(work, nodes, input), plan.output_partitioning());
         Some(match self.reader.needs_partitioning {
             true => dealt_out(node, hashed.clone()),
@@ -142,7 +143,8 @@ fn with_window(plan: &Plan, work: Work, may_move: bool) -> Result<Plan> {
     let sorts = SortExec::new(sort.expr().clone(), Arc::clone(hashed.input()))
         .with_preserve_partitioning(true);
     let merge: Plan = Arc::new(SortPreservingMergeExec::new(sort.expr().clone(), Arc::new(sorts)));
-    if !has_constants_of(&merge, input) {
+    // A repartition joins batches.
+    if !has_constants_of(&merge, input) || has_narrow_dictionary(plan.as_ref()) {
         return in_place(work);
     }
     let window = replace_children_if_necessary(Arc::clone(plan), vec![Arc::clone(&merge)])?;
