@@ -8,6 +8,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
@@ -253,6 +254,14 @@ impl Rule {
         at_head: bool,
     ) -> Result<(), String> {
         self.check_any(merge)?;
+        // The order that DataFusion derives for them is false, and each merge then has its own luck.
+        if merge
+            .input()
+            .downcast_ref::<AggregateExec>()
+            .is_some_and(|stage| !stage.group_expr().is_single())
+        {
+            return Err("it merges grouping sets".into());
+        }
         let sort = StockSort::of(plan);
         match self.place {
             _ if !self.options.merge => Err("fractal_sort.merge is false".into()),

@@ -157,3 +157,15 @@ async fn input_in_order_of_the_first_key_is_sorted_group_by_group() {
         assert_released(&ctx).await;
     }
 }
+
+#[tokio::test]
+async fn a_merge_of_grouping_sets_is_left_alone() {
+    let ctx = unlimited();
+    set(&ctx, "datafusion.execution.target_partitions = 1").await;
+    register(&ctx, "t", &split(&pairs(crate::patterns::Pattern::Ids, 100), 2, 10));
+    let sql = "SELECT array_agg(v ORDER BY k) FROM t GROUP BY ROLLUP (k)";
+    let (plan, rows) = query(&ctx, sql).await;
+    let shown = datafusion::physical_plan::displayable(plan.as_ref()).indent(true).to_string();
+    assert!(!shown.contains("FractalMergeExec"), "{shown}");
+    assert!(encoded_rows(&rows).len() > 100);
+}
