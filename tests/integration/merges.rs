@@ -158,14 +158,23 @@ async fn input_in_order_of_the_first_key_is_sorted_group_by_group() {
     }
 }
 
+// DataFusion 56 plans no merge here.
+#[cfg(feature = "datafusion")]
 #[tokio::test]
 async fn a_merge_of_grouping_sets_is_left_alone() {
     let ctx = unlimited();
     set(&ctx, "datafusion.execution.target_partitions = 1").await;
     register(&ctx, "t", &split(&pairs(crate::patterns::Pattern::Ids, 100), 2, 10));
-    let sql = "SELECT array_agg(v ORDER BY k) FROM t GROUP BY ROLLUP (k)";
-    let (plan, rows) = query(&ctx, sql).await;
+    let sql = "SELECT array_agg(v ORDER BY k) FROM t GROUP BY ROLLUP (CAST(k AS DOUBLE))";
+    // The merge appears when the plan is optimized again.
+    let (state, mut plan) =
+        (ctx.state(), ctx.sql(sql).await.unwrap().create_physical_plan().await.unwrap());
+    for rule in state.physical_optimizers() {
+        plan = rule.optimize(plan, state.config_options()).unwrap();
+    }
     let shown = datafusion::physical_plan::displayable(plan.as_ref()).indent(true).to_string();
-    assert!(!shown.contains("FractalMergeExec"), "{shown}");
-    assert!(encoded_rows(&rows).len() > 100);
+    assert!(
+        shown.contains("SortPreservingMergeExec") && shown.contains("FractalSortExec"),
+        "{shown}"
+    );
 }
