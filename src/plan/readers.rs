@@ -93,6 +93,11 @@ impl Reader {
         names.into_iter().cloned().collect()
     }
 
+    /// Whether an operator gets the batches, and so may join them.
+    pub fn may_join_batches(&self) -> bool {
+        self.promised.as_ref().is_some_and(Vec::is_empty)
+    }
+
     /// Whether it writes a column of `plan` that has a dictionary.
     pub fn writes_dictionary(&self, plan: &dyn ExecutionPlan) -> bool {
         let is_written =

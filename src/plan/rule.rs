@@ -18,7 +18,7 @@ use super::dynamic_filter::prunes_less_than_stock;
 use super::groups::replace_groups;
 use super::merge::FractalMergeExec;
 use super::options::is_distributed;
-use super::readers::Reader;
+use super::readers::{Reader, has_narrow_dictionary};
 use super::restore::keep_order;
 use super::stock::{StockSort, estimated_rows};
 use super::{FractalSortExec, FractalSortOptions};
@@ -261,6 +261,9 @@ impl Rule {
             .is_some_and(|stage| !stage.group_expr().is_single())
         {
             return Err("it merges grouping sets".into());
+        }
+        if reader.may_join_batches() && has_narrow_dictionary(merge) {
+            return Err("each key range would have its own narrow dictionary".into());
         }
         let sort = StockSort::of(plan);
         match self.place {
