@@ -9,7 +9,7 @@ use crate::payload::{
 };
 
 /// What keeping a column of a batch costs beyond its buffers. It matters for batches of a few rows.
-pub(super) const ARRAY_BYTES: usize = 160;
+pub(crate) const ARRAY_BYTES: usize = 160;
 
 /// Allocations are rounded up, and a buffer that grew by doubling is up to half empty.
 const ROUNDING_BYTES: usize = 1024;

@@ -36,6 +36,7 @@ mod ledger;
 mod metrics;
 
 pub(crate) use first_keys::ExpectedRows;
+pub(crate) use footprint::ARRAY_BYTES;
 pub(crate) use ledger::{Claim, Holder, Ledger};
 pub(crate) use limit::{Limit, OnCutoff};
 pub(crate) use metrics::SortMetrics;

@@ -13,14 +13,12 @@ use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use crate::execution::{Claim, Holder, Ledger, SortMetrics};
 use crate::payload::Batch;
+use crate::sorter::Unsorted;
 use crate::spill::SharedFiles;
 use crate::tasks;
 
 pub(crate) type Expr = Arc<dyn PhysicalExpr>;
 pub(crate) type RecordBatches = BoxStream<'static, Result<RecordBatch>>;
-
-/// The columns of a longer batch would not stay in cache.
-const MAX_SLICE_ROWS: usize = 1 << 15;
 
 /// Items that are in work for each task, so that no task waits for the reader.
 const ITEMS_PER_TASK: usize = 2;
@@ -128,9 +126,9 @@ pub(super) fn named(
 pub(super) fn slices(batch: RecordBatch) -> impl Iterator<Item = RecordBatch> {
     let rows = batch.num_rows();
     let mut whole = Some(batch);
-    (0..rows).step_by(MAX_SLICE_ROWS).filter_map(move |start| match rows {
+    (0..rows).step_by(Unsorted::MAX_BATCH_ROWS).filter_map(move |start| match rows {
         // Not a clone, which would make it look as if its source kept it.
-        ..=MAX_SLICE_ROWS => whole.take(),
-        _ => Some(whole.as_ref()?.slice(start, MAX_SLICE_ROWS.min(rows - start))),
+        ..=Unsorted::MAX_BATCH_ROWS => whole.take(),
+        _ => Some(whole.as_ref()?.slice(start, Unsorted::MAX_BATCH_ROWS.min(rows - start))),
     })
 }

@@ -17,7 +17,7 @@ use crate::sorter::Shape;
 use crate::spill::Spill;
 
 /// The order of groups in every branch.
-pub(super) const GROUP_ORDER: SortOptions = SortOptions { descending: false, nulls_first: false };
+const GROUP_ORDER: SortOptions = SortOptions { descending: false, nulls_first: false };
 
 #[derive(Debug)]
 pub(crate) struct Branch {

@@ -6,14 +6,12 @@ use arrow::array::{BooleanBufferBuilder, RecordBatch};
 use arrow::util::bit_iterator::BitIndexIterator;
 use datafusion::common::Result;
 
+use crate::execution::ARRAY_BYTES;
 use crate::groups::resources::{columns_of, named};
 use crate::payload::{Batch, Copying, Rows, held_bytes};
 
 /// Batches are joined up to this size.
 const MAX_JOINED_BYTES: usize = 2 << 20;
-
-/// What a column of a batch takes beyond its values.
-const ARRAY_BYTES: usize = 160;
 
 struct Held {
     batch: RecordBatch,
